@@ -1,0 +1,34 @@
+package flood
+
+// Counters count what a Node has done since it started. A frame that is refused
+// is counted under one reason.
+type Counters struct {
+	// Sent and Received count all frames, and SentBytes and ReceivedBytes their lengths.
+	Sent, Received, SentBytes, ReceivedBytes uint64
+	// Unsent counts frames that the kernel would not take. Package ether fills it in.
+	Unsent uint64
+	// Retransmitted counts segments that were sent again.
+	Retransmitted uint64
+	// Resets counts sessions ended by Reset, a full queue or a broken stream.
+	Resets uint64
+
+	// Unauthenticated frames were altered, or made with another key.
+	Unauthenticated uint64
+	// Replayed frames were seen before, or belong to an earlier incarnation or session.
+	Replayed uint64
+	// Unproven frames come from a sender that has yet to echo a challenge. Each
+	// first contact has a few. Many mean a one-way link, or the replay of frames
+	// that this Node never saw.
+	Unproven uint64
+	// Truncated frames are shorter than they claim.
+	Truncated uint64
+	// Malformed frames break the format.
+	Malformed uint64
+	// UnknownVersion and UnknownType frames come from another release.
+	UnknownVersion, UnknownType uint64
+	// Misdirected frames are our own, are for another station, or arrived on an
+	// interface that is not in use.
+	Misdirected uint64
+	// Crowded frames come from a sender for which its link has no room.
+	Crowded uint64
+}

@@ -1,0 +1,70 @@
+package flood
+
+import (
+	"net/netip"
+
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// A Session is one ordered, reliable stream of messages with a neighbour, over
+// all the links that lead to it. An ID never repeats within a Node.
+type Session struct {
+	Neighbor ident.Router
+	ID       uint64
+}
+
+// An EventKind says what happened to a session.
+type EventKind uint8
+
+// The kinds of event. A session has one Up, then any number of Changed and
+// Message, then one Down, which precedes the neighbour's next Up.
+const (
+	Up EventKind = iota
+	Down
+	Changed
+	Message
+)
+
+func (k EventKind) String() string {
+	switch k {
+	case Up:
+		return "up"
+	case Down:
+		return "down"
+	case Changed:
+		return "changed"
+	case Message:
+		return "message"
+	}
+	return "unknown"
+}
+
+// An Event is news of a session. Its slices belong to the caller.
+type Event struct {
+	Kind    EventKind
+	Session Session
+	// Links holds, for Up and Changed, every live two-way link, sorted by index.
+	Links []Link
+	// Addrs holds, for Up and Changed, the neighbour's other addresses, sorted.
+	Addrs []netip.Addr
+	// Payload is the content of a Message.
+	Payload []byte
+}
+
+// A Link is our interface, and a neighbour's addresses at the other end, sorted.
+type Link struct {
+	Index ident.IfIndex
+	Addrs []netip.Addr
+}
+
+// A Frame is a whole Ethernet frame to send.
+type Frame struct {
+	Link ident.IfIndex
+	Data []byte
+}
+
+// Output is what a Node asks of its owner.
+type Output struct {
+	Frames []Frame
+	Events []Event
+}

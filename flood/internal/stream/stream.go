@@ -1,0 +1,22 @@
+// Package stream carries messages in order and exactly once over segments that
+// may be lost, repeated or reordered.
+//
+// The stream is one of bytes, in which each message follows its length. So a
+// segment can be cut again when the MTU shrinks, and small messages share one.
+// Offsets have 64 bits and never wrap.
+package stream
+
+const (
+	// MaxMessage is the length of the longest message.
+	MaxMessage = 16 << 20
+	// MaxQueued bounds the memory that a sender's waiting messages hold.
+	MaxQueued = 128 << 20
+
+	// windowBytes and windowSegments bound what is sent beyond the first byte
+	// that is missing. A full window fits a socket's default buffer.
+	windowBytes    = 128 << 10
+	windowSegments = 64
+	// maxRanges is the most gaps that a full window can have.
+	maxRanges = windowSegments / 2
+	lengthLen = 4
+)

@@ -1,0 +1,203 @@
+package flood
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/magnalium/magnalium/flood/internal/wire"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+const (
+	defaultHello = 100 * time.Millisecond
+	// missedHellos is the silence, in the sender's intervals, that loses a link.
+	missedHellos = 3
+)
+
+// Config describes a Node.
+type Config struct {
+	// Name must be valid.
+	Name ident.Router
+	// Key is the network key. Without one, anyone on a link can forge frames.
+	Key []byte
+	// Hello is the time between hellos, held between 1 ms and 1 h. Zero means 100 ms.
+	Hello time.Duration
+	// Seed must be random and fresh for each start, or old frames can be replayed.
+	Seed [32]byte
+}
+
+// A Node is one router's end of all its links. It is not safe for concurrent
+// use, and the time that it is given must not go back.
+type Node struct {
+	name        ident.Router
+	key         []byte
+	codec       *wire.Codec
+	random      *rand.ChaCha8
+	incarnation uint64
+	addrs       []netip.Addr
+
+	hello     time.Duration
+	nextHello time.Time
+	// oldPace is kept for oldPaceLeft more hellos after the interval has grown.
+	oldPace     time.Duration
+	oldPaceLeft int
+
+	// ports is sorted by index, and peers by age.
+	ports     []*port
+	peers     []*peer
+	peerNamed map[ident.Router]*peer
+	lastEpoch uint64
+	// unsettled means that some peer's links or addresses may have changed.
+	unsettled bool
+	paused    bool
+
+	drained  time.Time
+	out      Output
+	counters Counters
+}
+
+// New returns a Node that has no interfaces yet.
+func New(cfg Config, now time.Time) *Node {
+	n := &Node{
+		name:      cfg.Name,
+		key:       bytes.Clone(cfg.Key),
+		codec:     wire.NewCodec(cfg.Key),
+		random:    rand.NewChaCha8(sha256.Sum256(append(cfg.Seed[:], cfg.Name...))),
+		hello:     usableHello(cfg.Hello),
+		peerNamed: map[ident.Router]*peer{},
+		drained:   now,
+	}
+	n.incarnation = n.draw()
+	n.nextHello = now.Add(n.hello)
+	return n
+}
+
+func usableHello(d time.Duration) time.Duration {
+	if d <= 0 {
+		return defaultHello
+	}
+	return min(max(d, wire.MinInterval), wire.MaxInterval)
+}
+
+// draw returns a random number that is not zero.
+func (n *Node) draw() uint64 { return max(n.random.Uint64(), 1) }
+
+// SetHello changes the time between hellos. A longer one is announced at the
+// old pace first, so that no neighbour takes it for silence.
+func (n *Node) SetHello(now time.Time, d time.Duration) {
+	if d = usableHello(d); d == n.hello {
+		return
+	}
+	n.oldPace, n.oldPaceLeft = n.pace(), missedHellos
+	n.hello = d
+	n.nextHello = earlier(n.nextHello, now.Add(d))
+	n.triggerHellos()
+}
+
+// pace is the time until the next periodic hello.
+func (n *Node) pace() time.Duration {
+	if n.oldPaceLeft > 0 {
+		return min(n.oldPace, n.hello)
+	}
+	return n.hello
+}
+
+// SetKey changes the network key. Frames under the old one are refused at once.
+// A session survives if the neighbour follows before three hellos are missed.
+func (n *Node) SetKey(_ time.Time, key []byte) {
+	if !bytes.Equal(key, n.key) {
+		n.key, n.codec = bytes.Clone(key), wire.NewCodec(key)
+		n.triggerHellos()
+	}
+}
+
+func (n *Node) triggerHellos() {
+	for _, p := range n.ports {
+		p.helloTriggered = true
+	}
+}
+
+// SetPaused stops or resumes the intake of messages, for an owner that cannot
+// keep up. Sessions stay up, and neighbours send again what was not taken.
+func (n *Node) SetPaused(paused bool) { n.paused = paused }
+
+// Tick runs the timers that are due. Only Tick loses a neighbour to silence.
+func (n *Node) Tick(now time.Time) {
+	if !now.Before(n.nextHello) {
+		if n.nextHello = n.nextHello.Add(n.pace()); !n.nextHello.After(now) {
+			n.nextHello = now.Add(n.pace())
+		}
+		n.oldPaceLeft = max(n.oldPaceLeft-1, 0)
+		for _, p := range n.ports {
+			p.helloDue = true
+		}
+	}
+	for _, p := range n.ports {
+		p.strangers = slices.DeleteFunc(p.strangers, func(s Neighbor) bool { return n.forgotten(now, s) })
+		p.tickCandidates(now)
+		for i := len(p.live) - 1; i >= 0; i-- {
+			if a := p.live[i]; !a.tick(now) {
+				n.lose(now, a)
+			}
+		}
+	}
+	n.settle(now)
+	for _, r := range n.peers {
+		r.tick(now)
+	}
+}
+
+// Deadline returns when Tick and Drain are next due. Any other call may change
+// it. At rest it is the time of the next hello.
+func (n *Node) Deadline() time.Time {
+	at := n.nextHello
+	for _, p := range n.ports {
+		if p.up && p.helloTriggered {
+			at = earlier(at, p.helloLimit.next())
+		}
+		for _, c := range p.candidates {
+			at = c.deadline(at)
+		}
+		for _, a := range p.live {
+			at = a.deadline(at)
+		}
+	}
+	for _, r := range n.peers {
+		at = r.deadline(at)
+	}
+	return later(at, n.drained)
+}
+
+// Drain returns the frames to send and the events since the last call. Messages
+// that wait are packed into as few frames as will hold them.
+func (n *Node) Drain(now time.Time) Output {
+	n.drained = now
+	for _, p := range n.ports {
+		n.sendHello(now, p)
+		for _, c := range p.candidates {
+			n.sendChallenge(now, p, c)
+		}
+		for _, a := range p.live {
+			n.sendGreeting(now, a)
+		}
+	}
+	for _, r := range n.peers {
+		n.sendData(now, r)
+	}
+	out := n.out
+	n.out = Output{}
+	return out
+}
+
+// Idle reports whether nothing is queued or unacknowledged, and no session is
+// being agreed.
+func (n *Node) Idle() bool {
+	return len(n.out.Events) == 0 && !slices.ContainsFunc(n.peers, (*peer).busy)
+}
+
+// Counters returns the counts so far.
+func (n *Node) Counters() Counters { return n.counters }
