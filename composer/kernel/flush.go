@@ -1,0 +1,64 @@
+package kernel
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/magnalium/magnalium/internal/rtnl"
+)
+
+// Flush removes every route and rule of ours from the network namespace, and
+// returns their number. Sysctls stay. A Kernel that is open puts everything back.
+func Flush() (removed int, err error) {
+	ctx := context.Background()
+	writer, err := rtnl.NewWriter()
+	if err != nil {
+		return 0, err
+	}
+	defer writer.Close()
+	send := func() (err error) {
+		for _, result := range writer.Flush(nil) {
+			if result == nil {
+				removed++
+			} else if !isGone(result) {
+				err = cmp.Or(err, explain(result))
+			}
+		}
+		return err
+	}
+
+	// The rules go first, so that no packet meets a half-emptied table.
+	rules, err := rtnl.Rules(ctx)
+	if err != nil {
+		return 0, err
+	}
+	for _, r := range rules {
+		if ownsRule(r) {
+			writer.DeleteRule(r)
+		}
+	}
+	if err := send(); err != nil {
+		return removed, fmt.Errorf("removing rules: %w", err)
+	}
+
+	var routes []rtnl.Route
+	err = rtnl.Retry(ctx, func() error {
+		routes = routes[:0]
+		return rtnl.Routes(ctx, 0, protocol, func(r rtnl.Route) {
+			if ownsRoute(&r) {
+				routes = append(routes, r)
+			}
+		})
+	})
+	if err != nil {
+		return removed, err
+	}
+	for i := range routes {
+		writer.DeleteRoute(&routes[i])
+	}
+	if err := send(); err != nil {
+		return removed, fmt.Errorf("removing routes: %w", err)
+	}
+	return removed, nil
+}
