@@ -1,0 +1,231 @@
+package clitest
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/magnalium/magnalium/deploy/internal/demo"
+	"github.com/magnalium/magnalium/deploy/internal/lab"
+	"github.com/magnalium/magnalium/deploy/internal/labtest"
+	"github.com/magnalium/magnalium/internal/nettest"
+)
+
+var must = labtest.Must
+
+func TestMain(m *testing.M) { os.Exit(labtest.Main(m)) }
+
+type outcome struct {
+	stdout, stderr string
+	status         int
+}
+
+// finish runs a command until its pipes close, so it would hang if an agent
+// inherited one.
+func finish(t *testing.T, cmd *exec.Cmd) outcome {
+	t.Helper()
+	var stdout, stderr bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	if err := cmd.Run(); cmd.ProcessState == nil {
+		t.Fatal(err)
+	}
+	return outcome{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+}
+
+func command(t *testing.T, args ...string) *exec.Cmd {
+	return exec.CommandContext(t.Context(), labtest.Binary(t), args...)
+}
+
+func succeed(t *testing.T, args ...string) string {
+	t.Helper()
+	o := finish(t, command(t, args...))
+	if o.status != 0 {
+		t.Fatalf("%v: %+v", args, o)
+	}
+	return o.stdout
+}
+
+func fail(t *testing.T, want string, args ...string) {
+	t.Helper()
+	if o := finish(t, command(t, args...)); o.status == 0 || o.stdout != "" || !strings.Contains(o.stderr, want) {
+		t.Errorf("%v: %+v, want a failure with %q", args, o, want)
+	}
+}
+
+// startUntil starts a command, and returns once it has written a text.
+func startUntil(t *testing.T, cmd *exec.Cmd, text string) {
+	t.Helper()
+	output, err := cmd.StdoutPipe()
+	must(t, err)
+	cmd.Stderr = cmd.Stdout
+	must(t, cmd.Start())
+	var seen strings.Builder
+	for lines := bufio.NewScanner(io.TeeReader(output, &seen)); lines.Scan(); {
+		if strings.Contains(lines.Text(), text) {
+			return
+		}
+	}
+	t.Fatalf("%v ended without %q:\n%s", cmd.Args, text, &seen)
+}
+
+func TestPlan(t *testing.T) {
+	var plan lab.Plan
+	o := finish(t, command(t, "lab", "plan", labtest.File(t, "net", "a b\nb b\n"), "--json", "--grace=0s", "--no-repair", "--hello=1s"))
+	must(t, json.Unmarshal([]byte(o.stdout), &plan))
+	if len(plan.Links) != 1 || plan.Repair || plan.Grace == nil || plan.Hello != lab.Duration(time.Second) || !strings.Contains(o.stderr, "net:2: left out") {
+		t.Errorf("got %+v", o)
+	}
+	fail(t, "not in this release", "lab", "plan", "paper", "--planes", "sdn,olsr")
+}
+
+func TestLifeOfALab(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		// The lab must outlive the binary that built it, as under `go run`.
+		program, err := os.ReadFile(labtest.Binary(t))
+		must(t, err)
+		fleeting := labtest.File(t, "fleeting", string(program))
+		file := labtest.File(t, "net", "a Zürich\na Zürich\nZürich 007\na 007 5\nx y\n")
+		o := finish(t, exec.Command(fleeting, "lab", "up", file, "--name", "t", "--json"))
+		if o.status != 0 {
+			t.Fatalf("%+v", o)
+		}
+		must(t, os.Remove(fleeting))
+		l, err := lab.Open("t")
+		must(t, err)
+		must(t, l.Reachable())
+
+		var up lab.Plan
+		must(t, json.Unmarshal([]byte(o.stdout), &up))
+		a := up.Routers[0]
+		if cmdline, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", a.PID)); a.Log == "" || !bytes.HasSuffix(cmdline, []byte("\x00"+a.Config+"\x00")) {
+			t.Errorf("%+v runs %q", a, cmdline)
+		}
+		if key, err := os.Stat(filepath.Join(lab.Root, "t", "key")); err != nil || key.Mode().Perm() != 0o600 {
+			t.Errorf("the key is %v, %v", key, err)
+		}
+		fail(t, "exists already", "lab", "up", "paper", "--name", "t")
+
+		if o := finish(t, command(t, "lab", "exec", "--name", "t", "Zürich", "sh", "-c", "cat /proc/net/dev; exit 7")); o.status != 7 || !strings.Contains(o.stdout, "eth3") {
+			t.Errorf("exec gave %+v", o)
+		}
+		if planes := succeed(t, "lab", "exec", "--name", "t", "a", "--", "magnalium", "show", "planes"); !strings.Contains(planes, "backup") {
+			t.Errorf("show planes gave %s", planes)
+		}
+		fail(t, `no router "z"`, "lab", "exec", "--name", "t", "z", "true")
+		fail(t, "no lab named u", "lab", "exec", "--name", "u", "a", "true")
+		fail(t, "no link joins a and x", "lab", "cut", "--name", "t", "a", "x")
+		fail(t, `no interface "eth3"`, "lab", "cut", "--name", "t", "a", "Zurich", "--interface", "eth3")
+
+		awaitPath := func(want string) {
+			t.Helper()
+			for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
+				nettest.Eventually(t, time.Minute, func() error {
+					path, err := l.Path("a", "007", f)
+					if err == nil && path.String() != want {
+						err = fmt.Errorf("the %s path is %s, want %s", f, path, want)
+					}
+					return err
+				})
+			}
+		}
+		var cut struct{ Links []lab.Link }
+		must(t, json.Unmarshal([]byte(succeed(t, "lab", "cut", "--name", "t", "a", "Zurich", "--interface", "eth2", "--json")), &cut))
+		if len(cut.Links) != 1 || cut.Links[0].AIf != "eth2" {
+			t.Errorf("cutting one link cut %v", cut.Links)
+		}
+		for _, kind := range []string{"--silent=false", "--silent"} {
+			succeed(t, "lab", "cut", "--name", "t", "a", "Zürich", kind)
+			awaitPath("a 007")
+			succeed(t, "lab", "mend", "--name", "t", "Zurich", "a")
+			must(t, l.Converged("static"))
+			must(t, l.Converged("backup"))
+			awaitPath("a Zurich 007")
+		}
+
+		must(t, l.KillAgent("a"))
+		byHand := command(t, "lab", "exec", "--name", "t", "a", "magnalium", "agent", "--config", a.Config)
+		must(t, byHand.Start())
+		nettest.Eventually(t, time.Minute, func() error { _, err := l.Get(t.Context(), "a", "/healthz"); return err })
+		for _, want := range []string{`"removed": true`, `"removed": false`} {
+			if got := succeed(t, "lab", "down", "--name", "t", "--json"); !strings.Contains(got, want) {
+				t.Errorf("down gave %s, want %s", got, want)
+			}
+			labtest.AssertNothingLeft(t)
+		}
+	})
+}
+
+func TestInterruptedUp(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		// A BIRD that finds no routes keeps `up` waiting.
+		idle := labtest.File(t, "bird", "#!/bin/sh\nexec sleep 600\n")
+		t.Setenv("PATH", filepath.Dir(idle)+":"+os.Getenv("PATH"))
+		for _, c := range []struct{ topology, stage string }{{"grid:8x8", "building"}, {"line:3", "waiting for the plane bird"}} {
+			for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
+				up := command(t, "lab", "up", c.topology, "--name", "t", "--planes", "bird")
+				startUntil(t, up, c.stage)
+				must(t, up.Process.Signal(sig))
+				if up.Wait() == nil {
+					t.Errorf("up succeeded despite %v", sig)
+				}
+				if sig == syscall.SIGKILL {
+					succeed(t, "lab", "down", "--name", "t")
+				}
+				labtest.AssertNothingLeft(t)
+			}
+		}
+	})
+}
+
+func TestUpWithoutPrivileges(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		// In a user namespace that maps no user, a program has no capabilities.
+		up := command(t, "lab", "up", "paper", "--name", "t")
+		up.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWUSER}
+		if o := finish(t, up); o.status == 0 || !strings.Contains(o.stderr, "needs root") {
+			t.Errorf("got %+v", o)
+		}
+		labtest.AssertNothingLeft(t)
+	})
+}
+
+func TestDemo(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		var report demo.Report
+		must(t, json.Unmarshal([]byte(succeed(t, "demo", "--json")), &report))
+		var got []string
+		for _, s := range report.Scenes {
+			got = append(got, fmt.Sprintf("%s: %s, so %s by %s", s.Name, s.Planes[0].Verdict, s.Plane, s.Path))
+			if s.Sent == 0 || s.Lost > 0 && s.Name != "link-cut" {
+				t.Errorf("%s: %d sent, %d lost", s.Name, s.Sent, s.Lost)
+			}
+		}
+		if want := []string{
+			"healthy: ok, so static by a b d g h",
+			"black-hole: black-hole, so backup by a c d f g h",
+			"loop: loop, so backup by a c d f g h",
+			"link-cut: link-down, so backup by a c d f g h",
+		}; !slices.Equal(got, want) {
+			t.Errorf("got %q\nwant %q", got, want)
+		}
+		labtest.AssertNothingLeft(t)
+
+		interrupted := command(t, "demo")
+		startUntil(t, interrupted, "kernels use")
+		must(t, interrupted.Process.Signal(syscall.SIGINT))
+		if interrupted.Wait() == nil {
+			t.Error("the demo succeeded despite an interrupt")
+		}
+		labtest.AssertNothingLeft(t)
+	})
+}

@@ -1,0 +1,90 @@
+package lab
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+
+	"go.yaml.in/yaml/v4"
+
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// listen is where every agent serves HTTP, each in its own namespace.
+const listen = "127.0.0.1:7181"
+
+// A Config is the part of an agent's configuration that a lab writes.
+type Config struct {
+	Name       ident.Router   `yaml:"name"`
+	Interfaces []string       `yaml:"interfaces"`
+	Prefixes   []netip.Prefix `yaml:"prefixes"`
+	KeyFile    string         `yaml:"key_file"`
+	Listen     string         `yaml:"listen"`
+	Hello      Duration       `yaml:"hello"`
+	Repair     bool           `yaml:"repair"`
+	Grace      *Duration      `yaml:"grace,omitempty"`
+	Planes     []PlaneConfig  `yaml:"planes"`
+}
+
+// A PlaneConfig is one plane of a Config.
+type PlaneConfig struct {
+	Name    ident.Plane `yaml:"name"`
+	Table   int         `yaml:"table,omitempty"`
+	Feed    string      `yaml:"feed,omitempty"`
+	Command []string    `yaml:"command,omitempty"`
+}
+
+// newConfig writes the files of a router's daemons, and returns its agent's
+// configuration.
+func (l *Lab) newConfig(r Router, programs map[ident.Plane]string) (*Config, error) {
+	c := &Config{
+		Name:       r.Name,
+		Interfaces: []string{"eth*"},
+		Prefixes:   []netip.Prefix{r.Prefix(IPv4), r.Prefix(IPv6)},
+		KeyFile:    l.keyFile(),
+		Listen:     listen,
+		Hello:      l.Hello,
+		Repair:     l.Repair,
+		Grace:      l.Grace,
+	}
+	for _, p := range l.Planes {
+		plane := PlaneConfig{Name: p.Name, Table: p.Table}
+		if !p.isStatic() {
+			args, err := p.filler().setUp(l, r, p.Table)
+			if err != nil {
+				return nil, err
+			}
+			plane.Command = append([]string{programs[p.Name]}, args...)
+		}
+		c.Planes = append(c.Planes, plane)
+	}
+	return c, nil
+}
+
+func (l *Lab) writeConfig(r Router, c *Config) error {
+	raw, err := yaml.Marshal(c)
+	if err != nil {
+		return err
+	}
+	return replaceFile(l.file(r, configFile), raw)
+}
+
+// Configure rewrites a router's configuration, keeping only what Config holds.
+// The agent reads it at its next start, or on SIGHUP.
+func (l *Lab) Configure(router string, edit func(*Config)) error {
+	r, err := l.Router(router)
+	if err != nil {
+		return err
+	}
+	path := l.file(r, configFile)
+	raw, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	var c Config
+	if err := yaml.Unmarshal(raw, &c); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	edit(&c)
+	return l.writeConfig(r, &c)
+}

@@ -1,0 +1,43 @@
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+// Exec replaces this process with a command on a router, so that the terminal,
+// signals and the exit status are the command's own. The lab's magnalium comes
+// first in its PATH. Exec returns only if it fails.
+func (l *Lab) Exec(router string, command []string) error {
+	if len(command) == 0 {
+		return errors.New("there is no command to run")
+	}
+	search := filepath.Dir(l.Binary())
+	if inherited := os.Getenv("PATH"); inherited != "" {
+		search += string(filepath.ListSeparator) + inherited
+	}
+	if err := os.Setenv("PATH", search); err != nil {
+		return err
+	}
+	return l.Do(router, func() error {
+		program, err := exec.LookPath(command[0])
+		if err != nil {
+			return err
+		}
+		showOwnDevices()
+		return fmt.Errorf("running %s: %w", program, unix.Exec(program, command, os.Environ()))
+	})
+}
+
+// showOwnDevices gives this thread a /sys that lists the interfaces of its
+// namespace. Where a container forbids that, commands still run.
+func showOwnDevices() {
+	if unix.Unshare(unix.CLONE_NEWNS) == nil && unix.Mount("", "/", "", unix.MS_SLAVE|unix.MS_REC, "") == nil {
+		_ = unix.Mount("sysfs", "/sys", "sysfs", 0, "")
+	}
+}

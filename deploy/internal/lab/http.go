@@ -1,0 +1,92 @@
+package lab
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// Client returns an HTTP client whose connections start on a router. It takes
+// addresses, not host names.
+func (l *Lab) Client(router string) *http.Client {
+	dial := func(ctx context.Context, network, address string) (conn net.Conn, err error) {
+		// A name would be resolved, and perhaps dialled, outside the namespace.
+		if _, err := netip.ParseAddrPort(address); err != nil {
+			return nil, err
+		}
+		err = l.Do(router, func() error {
+			conn, err = new(net.Dialer).DialContext(ctx, network, address)
+			return err
+		})
+		return conn, err
+	}
+	return &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
+}
+
+// Get asks a router's agent for a path such as "/planes", and returns the body.
+// Any status but 200 is an error.
+func (l *Lab) Get(ctx context.Context, router, path string) ([]byte, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+listen+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := l.Client(router).Do(req)
+	if err != nil {
+		return nil, fmt.Errorf("the agent of %s: %w", router, err)
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	if err == nil && resp.StatusCode != http.StatusOK {
+		err = fmt.Errorf("the agent of %s answered %s with %s: %s", router, path, resp.Status, bytes.TrimSpace(body))
+	}
+	return body, err
+}
+
+func (l *Lab) healthy(ctx context.Context, r Router) error {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	_, err := l.Get(ctx, string(r.Name), "/healthz")
+	return err
+}
+
+// A Trace is an agent's account of where a packet goes.
+type Trace struct {
+	Outcome string       `json:"outcome"`
+	Plane   ident.Plane  `json:"plane"`
+	Path    Path         `json:"path"`
+	Planes  []PlaneTrace `json:"planes"`
+}
+
+// A PlaneTrace is where one plane would take a packet.
+type PlaneTrace struct {
+	Name    ident.Plane `json:"name"`
+	Verdict string      `json:"verdict"`
+	Path    Path        `json:"path"`
+}
+
+// Trace asks the agent of one router about packets from its address to another's.
+func (l *Lab) Trace(ctx context.Context, from, to string, f Family) (Trace, error) {
+	src, dst, err := l.Pair(from, to)
+	if err != nil {
+		return Trace{}, err
+	}
+	query := url.Values{"src": {src.Addr(f).String()}, "dst": {dst.Addr(f).String()}}
+	body, err := l.Get(ctx, from, "/trace?"+query.Encode())
+	if err != nil {
+		return Trace{}, err
+	}
+	var t Trace
+	if err := json.Unmarshal(body, &t); err != nil {
+		return Trace{}, fmt.Errorf("the trace of %s: %w", from, err)
+	}
+	return t, nil
+}

@@ -1,0 +1,218 @@
+package lab_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/mdlayher/packet"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/deploy/internal/lab"
+	"github.com/magnalium/magnalium/deploy/internal/labtest"
+	"github.com/magnalium/magnalium/deploy/internal/namespace"
+	"github.com/magnalium/magnalium/internal/nettest"
+)
+
+const patience = time.Minute
+
+var must = labtest.Must
+
+func TestMain(m *testing.M) { os.Exit(labtest.Main(m)) }
+
+func awaitPath(t *testing.T, l *lab.Lab, f lab.Family, want string) {
+	t.Helper()
+	routers := strings.Fields(want)
+	nettest.Eventually(t, patience, func() error {
+		path, err := l.Path(routers[0], routers[len(routers)-1], f)
+		if err == nil && path.String() != want {
+			err = fmt.Errorf("the %s path is %s, want %s", f, path, want)
+		}
+		return err
+	})
+}
+
+func TestFailedStartLeavesNothing(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		for script, want := range map[string][]string{
+			"echo no such luck; exit 3":   {"ended (exit status 3)", "no such luck"},
+			"echo thinking; exec sleep 9": {"not up after", "the log of r1 ends", "thinking"},
+		} {
+			_, err := lab.Up(t.Context(), labtest.Plan(t, "line:3", lab.Settings{}), lab.Options{
+				Binary: labtest.File(t, "agent", "#!/bin/sh\n"+script), Timeout: 2 * time.Second,
+			})
+			for _, part := range want {
+				if err == nil || !strings.Contains(err.Error(), part) {
+					t.Errorf("got %v, want %s", err, part)
+				}
+			}
+			labtest.AssertNothingLeft(t)
+		}
+	})
+}
+
+func TestOthersNamespacesAreLeftAlone(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		must(t, namespace.Create("lab-r2", "somebody else"))
+		_, err := lab.Up(t.Context(), labtest.Plan(t, "line:3", lab.Settings{}), lab.Options{Binary: labtest.Binary(t)})
+		if err == nil || !strings.Contains(err.Error(), "lab-r2 exists already") {
+			t.Errorf("got %v", err)
+		}
+		if !namespace.Exists("lab-r2") {
+			t.Fatal("the other namespace was removed")
+		}
+		must(t, namespace.Remove("lab-r2", "somebody else"))
+		labtest.AssertNothingLeft(t)
+	})
+}
+
+func TestDownFindsNamespacesThatLostTheirNames(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		l := labtest.Up(t, "line:2", lab.Settings{})
+		must(t, unix.Unmount("/run/netns/lab-r1", unix.MNT_DETACH))
+		must(t, l.Down())
+		labtest.AssertNothingLeft(t)
+	})
+}
+
+func TestRoutesAndAgents(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		l := labtest.Up(t, "ring:3", lab.Settings{Planes: []string{"static"}, NoRepair: true, Grace: new(100 * time.Millisecond)})
+		for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
+			dst := l.Routers[2].Prefix(f)
+			awaitPath(t, l, f, "r1 r3")
+			must(t, l.PutRoute("r1", "static", dst, "r2"))
+			awaitPath(t, l, f, "r1 r2 r3")
+			must(t, l.PutBlackHole("r2", "static", dst))
+			nettest.Eventually(t, patience, func() error {
+				if _, err := l.Path("r1", "r3", f); !errors.Is(err, lab.ErrDropped) || l.Reachable() == nil {
+					return errors.Join(errors.New("the packet is not dropped"), err)
+				}
+				return nil
+			})
+			must(t, l.DeleteRoute("r2", "static", dst))
+			must(t, l.PutRoute("r2", "static", dst, "r1"))
+			if l.Converged("static") == nil {
+				t.Errorf("a loop in %s counts as converged", f)
+			}
+			must(t, l.PutRoute("r2", "static", dst, "r3"))
+			nettest.Eventually(t, patience, l.Reachable)
+		}
+
+		before := l.Status().Routers[0].PID
+		must(t, l.KillAgent("r1"))
+		if _, err := l.Get(t.Context(), "r1", "/healthz"); err == nil || l.Status().Routers[0].PID != 0 {
+			t.Error("the agent outlived its kill")
+		}
+		must(t, l.Configure("r1", func(c *lab.Config) {
+			c.Prefixes = append(c.Prefixes, netip.MustParsePrefix("10.9.0.0/24"))
+			c.Planes = append(c.Planes, lab.PlaneConfig{Name: "added", Table: 150})
+		}))
+		must(t, l.StartAgent(t.Context(), "r1"))
+		must(t, l.RestartAgent(t.Context(), "r1"))
+		if after := l.Status().Routers[0].PID; after == 0 || after == before {
+			t.Errorf("the PID was %d and is %d", before, after)
+		}
+		nettest.Eventually(t, patience, func() error {
+			planes, err := l.Get(t.Context(), "r1", "/planes")
+			if err == nil && !strings.Contains(string(planes), "added") {
+				err = fmt.Errorf("the new plane is not in %s", planes)
+			}
+			return err
+		})
+	})
+}
+
+// rawSocket listens to every protocol on a router's first link.
+func rawSocket(t *testing.T, l *lab.Lab, router string) (conn *packet.Conn) {
+	t.Helper()
+	must(t, l.Do(router, func() error {
+		iface, err := net.InterfaceByName("eth1")
+		if err == nil {
+			conn, err = packet.Listen(iface, packet.Raw, unix.ETH_P_ALL, nil)
+		}
+		return err
+	}))
+	t.Cleanup(func() { conn.Close() })
+	return conn
+}
+
+func TestSilentCutLosesRawFrames(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		l := labtest.Up(t, "line:2", lab.Settings{})
+		span := lab.Span{A: "r1", B: "r2"}
+		for _, way := range [][2]string{{"r1", "r2"}, {"r2", "r1"}} {
+			sender, receiver := rawSocket(t, l, way[0]), rawSocket(t, l, way[1])
+			send := func(text string) {
+				frame := append([]byte("\xff\xff\xff\xff\xff\xff\x02\x00\x00\x00\x00\x01\x88\xb6"), text...)
+				_, err := sender.WriteTo(frame, &packet.Addr{HardwareAddr: frame[:6]})
+				must(t, err)
+			}
+			_, err := l.CutSilently(span)
+			must(t, err)
+			send("while cut")
+			must(t, l.Netlink(way[0], func(h *netlink.Handle) error {
+				link, err := h.LinkByName("eth1")
+				if err == nil && link.Attrs().RawFlags&unix.IFF_LOWER_UP == 0 {
+					err = errors.New("carrier was lost")
+				}
+				return err
+			}))
+			_, err = l.Mend(span)
+			must(t, err)
+			send("once mended")
+
+			must(t, receiver.SetReadDeadline(time.Now().Add(patience)))
+			for frame := ""; !strings.Contains(frame, "once mended"); {
+				buffer := make([]byte, 2000)
+				n, _, err := receiver.ReadFrom(buffer)
+				must(t, err)
+				if frame = string(buffer[:n]); strings.Contains(frame, "while cut") {
+					t.Fatalf("a frame from %s crossed the cut", way[0])
+				}
+			}
+		}
+	})
+}
+
+func TestDaemons(t *testing.T) {
+	for _, name := range []string{"bird", "babeld"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			nettest.Program(t, name)
+			nettest.Isolate(t, func(t *testing.T) {
+				// The direct link is dear from a to c, and cheap on the way back.
+				file := labtest.File(t, "net", "a b 1.5\nb c 1\na c 3\nc a 0.5\nalone alone\n")
+				l := labtest.Up(t, file, lab.Settings{Planes: []string{name}})
+				for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
+					awaitPath(t, l, f, "a b c")
+					awaitPath(t, l, f, "c a")
+				}
+
+				// Only a daemon that has started again can put this route back.
+				killed := labtest.Daemon(t, l, "b", name)
+				must(t, killed.Signal(syscall.SIGSTOP))
+				must(t, l.DeleteRoute("b", name, l.Routers[2].Prefix(lab.IPv4)))
+				must(t, killed.Signal(syscall.SIGKILL))
+				nettest.Eventually(t, patience, func() error { return l.Converged(name) })
+			})
+		})
+	}
+}
+
+func TestAwaitGivesCauseAndLastError(t *testing.T) {
+	cause, last := errors.New("cause"), errors.New("last")
+	ctx, cancel := context.WithCancelCause(t.Context())
+	cancel(cause)
+	if err := lab.Await(ctx, func() error { return last }); !errors.Is(err, cause) || !errors.Is(err, last) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -1,0 +1,114 @@
+package lab
+
+import (
+	"fmt"
+	"math"
+	"os/exec"
+	"path/filepath"
+	"slices"
+
+	"github.com/magnalium/magnalium/deploy/internal/topology"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+const firstTable = 101
+
+// A Plane is a control plane that fills the same kernel table on every router.
+type Plane struct {
+	Name  ident.Plane `json:"name"`
+	Table int         `json:"table"`
+}
+
+// A filler is what fills a plane's table: the lab itself, or a daemon.
+type filler struct {
+	// paths gives the routes of a static plane.
+	paths func(g *topology.Graph, dst int) topology.Tree
+
+	program, debianPackage string
+	// setUp writes the daemon's files for a router and returns its arguments.
+	setUp func(l *Lab, r Router, table int) ([]string, error)
+}
+
+var (
+	bird   = &filler{program: "bird", debianPackage: "bird2", setUp: (*Lab).setUpBIRD}
+	babeld = &filler{program: "babeld", debianPackage: "babeld", setUp: (*Lab).setUpBabeld}
+
+	fillers = map[ident.Plane]*filler{
+		"static": {paths: (*topology.Graph).Shortest},
+		"backup": {paths: (*topology.Graph).Alternative},
+		"bird":   bird, "ospf": bird,
+		"babeld": babeld, "babel": babeld,
+	}
+)
+
+func (p Plane) filler() *filler { return fillers[p.Name] }
+
+func (p Plane) isStatic() bool { return p.filler().paths != nil }
+
+func planPlanes(words []string) ([]Plane, error) {
+	const choices = "choose from static, backup, bird (or ospf) and babeld (or babel)"
+	if len(words) == 0 {
+		words = []string{"static", "backup"}
+	}
+	var planes []Plane
+	for i, word := range words {
+		plane := Plane{Name: ident.Plane(word), Table: firstTable + i}
+		switch {
+		case word == "sdn" || word == "olsr":
+			return nil, fmt.Errorf("the plane %s is not in this release: %s", word, choices)
+		case plane.filler() == nil:
+			return nil, fmt.Errorf("there is no plane %q: %s", word, choices)
+		case slices.ContainsFunc(planes, func(p Plane) bool { return p.filler() == plane.filler() }):
+			return nil, fmt.Errorf("the plane %s is given twice", word)
+		}
+		planes = append(planes, plane)
+	}
+	return planes, nil
+}
+
+// Table returns the kernel table of a plane.
+func (p *Plan) Table(plane string) (int, error) {
+	for _, candidate := range p.Planes {
+		if string(candidate.Name) == plane {
+			return candidate.Table, nil
+		}
+	}
+	return 0, fmt.Errorf("the lab %s has no plane %q", p.Name, plane)
+}
+
+// findPrograms returns the path of each daemon that the planes need.
+func (p *Plan) findPrograms() (map[ident.Plane]string, error) {
+	paths := map[ident.Plane]string{}
+	for _, plane := range p.Planes {
+		if plane.isStatic() {
+			continue
+		}
+		f := plane.filler()
+		for _, dir := range []string{"", "/usr/local/sbin", "/usr/sbin", "/sbin"} {
+			if path, err := exec.LookPath(filepath.Join(dir, f.program)); err == nil {
+				paths[plane.Name] = path
+				break
+			}
+		}
+		if paths[plane.Name] == "" {
+			return nil, fmt.Errorf("the plane %s needs the program %s: install the Debian package %s, or its equivalent", plane.Name, f.program, f.debianPackage)
+		}
+	}
+	return paths, nil
+}
+
+// costs returns a function from weights to whole numbers from 1 to limit. It
+// keeps their proportions exactly where a power of ten can.
+func (p *Plan) costs(limit int) func(weight float64) int {
+	var weights []float64
+	for _, l := range p.Links {
+		weights = append(weights, l.AWeight, l.BWeight)
+	}
+	largest, scale := float64(limit)/slices.Max(weights), 1.0
+	fractional := func(w float64) bool { return math.Abs(w*scale-math.Round(w*scale)) > 1e-7 }
+	for scale < largest && slices.ContainsFunc(weights, fractional) {
+		scale *= 10
+	}
+	scale = min(scale, largest)
+	return func(weight float64) int { return max(1, int(math.Round(weight*scale))) }
+}

@@ -1,0 +1,51 @@
+package lab
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// WriteTable writes the plan for people.
+func (p *Plan) WriteTable(w io.Writer) error {
+	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	var planes []string
+	for _, plane := range p.Planes {
+		planes = append(planes, fmt.Sprintf("%s (table %d)", plane.Name, plane.Table))
+	}
+	fmt.Fprintf(t, "Lab %s: %d routers, %d links, hello %v\n", p.Name, len(p.Routers), len(p.Links), time.Duration(p.Hello))
+	fmt.Fprintf(t, "Planes, most preferred first: %s\n", strings.Join(planes, ", "))
+
+	fmt.Fprintln(t, "\nROUTER\tNAMESPACE\tIPV4\tIPV6\tINTERFACE:NEIGHBOUR")
+	for _, r := range p.Routers {
+		var neighbors []string
+		for _, port := range p.ports(r.Name) {
+			neighbors = append(neighbors, port.near.name+":"+string(port.far.router))
+		}
+		fmt.Fprintf(t, "%s\t%s\t%s\t%s\t%s\n", r.Name, r.Netns, r.Address, r.Address6, strings.Join(neighbors, " "))
+	}
+
+	heading := "\nROUTER\tNAME IN THE FILE\n"
+	for _, r := range p.Routers {
+		if r.Label == "" {
+			continue
+		}
+		label := r.Label
+		if ident.Check(label) != nil {
+			label = strconv.Quote(label)
+		}
+		fmt.Fprintf(t, "%s%s\t%s\n", heading, r.Name, label)
+		heading = ""
+	}
+	if first := p.Routers[0]; first.Config != "" {
+		fmt.Fprintf(t, "\nEach router's %s and %s are in %s/%s/routers/ROUTER.\n", configFile, logFile, Root, p.Name)
+		fmt.Fprintf(t, "Look inside:\tmagnalium lab exec --name %s %s magnalium show planes\n", p.Name, first.Name)
+		fmt.Fprintf(t, "Remove it:\tmagnalium lab down --name %s\n", p.Name)
+	}
+	return t.Flush()
+}

@@ -1,0 +1,198 @@
+package lab
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/deploy/internal/namespace"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// Options say how Up runs a plan.
+type Options struct {
+	// Binary is the magnalium that the routers run; by default, this program.
+	Binary string
+	// Timeout is the time allowed for the network to come up; by default, 5 minutes.
+	Timeout time.Duration
+	// Log gets progress, unless it is nil.
+	Log *slog.Logger
+	// Configure, unless nil, edits each router's configuration before its agent starts.
+	Configure func(*Config)
+}
+
+// Up builds a plan. It returns once every plane has converged and every router
+// reaches every other that it can. The lab then runs until Down, whatever
+// becomes of ctx and of this process. After an error nothing is left of it.
+func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
+	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	o.Timeout = cmp.Or(o.Timeout, 5*time.Minute)
+	if !namespace.Privileged() {
+		return nil, errPrivilege
+	}
+	programs, err := p.findPrograms()
+	if err != nil {
+		return nil, err
+	}
+	if o.Binary == "" {
+		if o.Binary, err = os.Executable(); err != nil {
+			return nil, err
+		}
+	}
+	ctx, stop := context.WithTimeoutCause(ctx, o.Timeout, fmt.Errorf("the lab was not up after %v", o.Timeout))
+	defer stop()
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+
+	l, unlock, err := claim(p)
+	if err != nil {
+		return nil, err
+	}
+	o.Log.Info("building", "lab", p.Name, "routers", len(p.Routers), "links", len(p.Links))
+	err = l.build(ctx, o, programs)
+	if err == nil {
+		err = each(ctx, l.Routers, func(r Router) error { return l.spawn(r, fail) })
+	}
+	unlock()
+	if err == nil {
+		err = l.awaitUp(ctx, o.Log)
+	}
+	if err != nil {
+		o.Log.Info("cleaning up", "lab", p.Name)
+		return nil, errors.Join(err, l.Down())
+	}
+	return l, nil
+}
+
+// each calls f for every router, until it fails or ctx ends.
+func each(ctx context.Context, routers []Router, f func(Router) error) error {
+	for _, r := range routers {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		if err := f(r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]string) error {
+	err := each(ctx, l.Routers, func(r Router) error {
+		if namespace.Exists(r.Netns) {
+			return fmt.Errorf("the network namespace %s exists already: choose another name for the lab", r.Netns)
+		}
+		return l.addRouter(r)
+	})
+	if err != nil {
+		return err
+	}
+	for i := range l.Links {
+		if err := cmp.Or(l.addLink(l.port(i)), context.Cause(ctx)); err != nil {
+			return err
+		}
+	}
+	// Once ctx has ended no port is wanted, which cuts a long fill short.
+	if err := l.fillStatic(func(port) bool { return ctx.Err() == nil }); err != nil {
+		return err
+	}
+	if err := l.keepBinary(o.Binary); err != nil {
+		return err
+	}
+	if err := os.WriteFile(l.keyFile(), []byte(rand.Text()+rand.Text()), 0o600); err != nil {
+		return err
+	}
+	return each(ctx, l.Routers, func(r Router) error {
+		if err := os.MkdirAll(l.file(r, ""), 0o755); err != nil {
+			return err
+		}
+		c, err := l.newConfig(r, programs)
+		if err != nil {
+			return err
+		}
+		if o.Configure != nil {
+			o.Configure(c)
+		}
+		return l.writeConfig(r, c)
+	})
+}
+
+// keepBinary holds on to a program that may be deleted, as those of `go run`
+// are. A bind mount is tried before a copy because /run is often small and noexec.
+func (l *Lab) keepBinary(source string) error {
+	if err := os.Mkdir(filepath.Dir(l.Binary()), 0o755); err != nil {
+		return err
+	}
+	if err := os.WriteFile(l.Binary(), nil, 0o755); err != nil {
+		return err
+	}
+	if unix.Mount(source, l.Binary(), "", unix.MS_BIND, "") == nil {
+		return nil
+	}
+	program, err := os.ReadFile(source)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(l.Binary(), program, 0o755)
+}
+
+func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
+	log.Info("waiting for the agents")
+	err := each(ctx, l.Routers, func(r Router) error {
+		return l.explain(ctx, r, Await(ctx, func() error { return l.healthy(ctx, r) }))
+	})
+	if err != nil {
+		return err
+	}
+	for _, p := range l.Planes {
+		if !p.isStatic() {
+			if err := l.awaitPaths(ctx, log, "the plane "+string(p.Name), func() error { return l.Converged(string(p.Name)) }); err != nil {
+				return err
+			}
+		}
+	}
+	if err := l.awaitPaths(ctx, log, "the kernels' routes", l.Reachable); err != nil {
+		return err
+	}
+	// Routes outlive an agent that has died meanwhile.
+	return context.Cause(ctx)
+}
+
+func (l *Lab) awaitPaths(ctx context.Context, log *slog.Logger, what string, check func() error) error {
+	var last *shortfall
+	var reported time.Time
+	err := Await(ctx, func() error {
+		err := check()
+		if errors.As(err, &last) && time.Since(reported) > 2*time.Second {
+			log.Info("waiting for "+what, "paths", last.arrive, "of", last.total)
+			reported = time.Now()
+		}
+		if err != nil {
+			return fmt.Errorf("in %s, %w", what, err)
+		}
+		return nil
+	})
+	if last == nil {
+		return err
+	}
+	return l.explain(ctx, last.stuck, err)
+}
+
+// explain words the failure of a wait for r. Only a timeout is r's fault.
+func (l *Lab) explain(ctx context.Context, r Router, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(ctx.Err(), context.DeadlineExceeded):
+		return fmt.Errorf("%w%s", err, l.logTail(r))
+	}
+	return cmp.Or(context.Cause(ctx), err)
+}

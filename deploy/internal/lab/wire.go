@@ -1,0 +1,118 @@
+package lab
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/deploy/internal/namespace"
+)
+
+// ipv6Settings give each link a known link-local address as soon as it is up.
+var ipv6Settings = [][2]string{
+	{"all/disable_ipv6", "0"},
+	{"all/accept_dad", "0"},
+	{"default/accept_dad", "0"},
+	{"default/addr_gen_mode", "0"},
+	{"default/router_solicitations", "0"},
+}
+
+// addRouter makes a router's namespace and gives it its addresses.
+func (l *Lab) addRouter(r Router) error {
+	if err := namespace.Create(r.Netns, l.owner); err != nil {
+		return err
+	}
+	return l.Netlink(string(r.Name), func(h *netlink.Handle) error {
+		for _, s := range ipv6Settings {
+			if err := os.WriteFile("/proc/sys/net/ipv6/conf/"+s[0], []byte(s[1]), 0); err != nil {
+				return fmt.Errorf("a lab needs IPv6 and a writable /proc/sys: %w", err)
+			}
+		}
+		const loopback = 1
+		for _, f := range families {
+			if err := h.AddrAdd(device(loopback), &netlink.Addr{IPNet: ipNet(r.Prefix(f)), Flags: unix.IFA_F_NODAD}); err != nil {
+				return fmt.Errorf("adding %s to %s: %w", r.Addr(f), r.Name, err)
+			}
+		}
+		return nil
+	})
+}
+
+// addLink makes a veth pair with each end already in its namespace. The request
+// is built here because the library cannot choose the peer's index.
+func (l *Lab) addLink(p port) error {
+	far, err := l.Router(string(p.far.router))
+	if err != nil {
+		return err
+	}
+	farNS, err := namespace.Open(far.Netns)
+	if err != nil {
+		return err
+	}
+	defer farNS.Close()
+
+	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
+	info.AddRtAttr(nl.IFLA_INFO_KIND, nl.NonZeroTerminated("veth"))
+	peer := info.AddRtAttr(nl.IFLA_INFO_DATA, nil).AddRtAttr(nl.VETH_INFO_PEER, nil)
+	nl.NewIfInfomsgChild(peer, unix.AF_UNSPEC).Index = int32(p.far.index)
+	peer.AddRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(p.far.name))
+	peer.AddRtAttr(unix.IFLA_ADDRESS, p.far.mac())
+	peer.AddRtAttr(unix.IFLA_NET_NS_FD, nl.Uint32Attr(uint32(farNS.FD())))
+
+	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	header.Index = int32(p.near.index)
+	req := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_CREATE|unix.NLM_F_EXCL|unix.NLM_F_ACK)
+	req.AddData(header)
+	req.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(p.near.name)))
+	req.AddData(nl.NewRtAttr(unix.IFLA_ADDRESS, p.near.mac()))
+	req.AddData(info)
+	err = l.Do(string(p.near.router), func() error {
+		_, err := req.Execute(unix.NETLINK_ROUTE, 0)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("making a veth pair between %s and %s: %w", p.near.router, p.far.router, err)
+	}
+	return l.atBothEnds(p, raise)
+}
+
+// raise gives an end its address and sets it up. The address has link scope, so
+// that the kernel never picks it as a source beyond the link, where no route
+// leads back to it.
+func raise(h *netlink.Handle, e end) error {
+	addr := &netlink.Addr{
+		IPNet: ipNet(netip.PrefixFrom(e.address, 31)), Scope: unix.RT_SCOPE_LINK,
+		Broadcast: net.IPv4bcast.To4(), // BIRD warns of an address without one.
+	}
+	if err := h.AddrReplace(device(e.index), addr); err != nil {
+		return err
+	}
+	return h.LinkSetUp(device(e.index))
+}
+
+func (l *Lab) at(e end, f func(*netlink.Handle, end) error) error {
+	if err := l.Netlink(string(e.router), func(h *netlink.Handle) error { return f(h, e) }); err != nil {
+		return fmt.Errorf("%s of %s: %w", e.name, e.router, err)
+	}
+	return nil
+}
+
+func (l *Lab) atBothEnds(p port, f func(*netlink.Handle, end) error) error {
+	if err := l.at(p.near, f); err != nil {
+		return err
+	}
+	return l.at(p.far, f)
+}
+
+func device(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+}
