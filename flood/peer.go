@@ -79,6 +79,9 @@ func (r *peer) epochs() wire.Epochs {
 	return wire.Epochs{Sender: r.ours, Receiver: r.theirs}
 }
 
+// superseded reports whether data under e belongs to a session that has ended.
+func (r *peer) superseded(e wire.Epochs) bool { return e.Receiver != r.ours || e.Sender < r.theirs }
+
 func (r *peer) ask(now time.Time) {
 	for _, a := range r.links {
 		a.ask(now)
@@ -134,7 +137,7 @@ func (n *Node) review(now time.Time, r *peer) {
 	}
 	if !s.via.usable() {
 		s.via = r.linkAfter(s.via)
-		s.sender.Reroute(now)
+		s.sender.Restart(now)
 	}
 	sameLink := func(a, b Link) bool { return a.Index == b.Index && slices.Equal(a.Addrs, b.Addrs) }
 	if !slices.EqualFunc(links, s.links, sameLink) || !slices.Equal(r.addrs, s.addrs) {

@@ -55,7 +55,7 @@ func (n *Node) receiveAuthentic(now time.Time, p *port, f *wire.Frame) {
 		if a = n.screen(now, p, f); a == nil {
 			return
 		}
-	} else if !a.window.accept(f.Counter) {
+	} else if !a.window.accept(f.Counter) || f.Type == wire.Data && a.peer != nil && a.peer.superseded(f.Epochs) {
 		n.counters.Replayed++
 		return
 	}

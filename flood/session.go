@@ -17,6 +17,8 @@ type session struct {
 	// via carries our data. ackVia is the link on which an acknowledgement is
 	// owed, or nil: it goes back the way that is known to have worked.
 	via, ackVia *adjacency
+	// refused means that segments came during a pause.
+	refused bool
 
 	// links and addrs are those of the last event.
 	links []Link
@@ -84,7 +86,11 @@ func (n *Node) receiveSession(now time.Time, a *adjacency, f *wire.Frame) {
 		n.counters.Malformed++
 		return
 	}
+	if f.Flags&wire.Resumed != 0 {
+		s.sender.Restart(now)
+	}
 	if n.paused {
+		s.refused = s.refused || len(f.Segments) > 0
 		return
 	}
 	for _, seg := range f.Segments {
@@ -103,13 +109,16 @@ func (n *Node) receiveSession(now time.Time, a *adjacency, f *wire.Frame) {
 // sendData sends the acknowledgement that is owed and all that the window allows.
 func (n *Node) sendData(now time.Time, r *peer) {
 	s := r.session
-	if s == nil || s.ackVia == nil && s.sender.Idle() {
+	if s == nil || s.ackVia == nil && !s.refused && s.sender.Idle() {
 		return
 	}
 	blank := func(a *adjacency) wire.Frame {
 		return wire.Frame{Dst: a.mac, Type: wire.Data, Name: n.name, To: a.id, Epochs: r.epochs()}
 	}
 	f := blank(s.via)
+	if s.refused && !n.paused {
+		f.Flags, s.refused = wire.Resumed, false
+	}
 	if a := s.ackVia; a != nil && a != s.via && a.usable() {
 		ack := blank(a)
 		ack.Ack = s.receiver.Ack()
@@ -120,11 +129,11 @@ func (n *Node) sendData(now time.Time, r *peer) {
 	s.ackVia = nil
 	for {
 		n.fill(now, s, &f)
-		if len(f.Segments) == 0 && f.Ack.Stamp == 0 {
+		if len(f.Segments) == 0 && f.Ack.Stamp == 0 && f.Flags == 0 {
 			return
 		}
 		n.emit(s.via.port, &f)
-		f.Ack, f.Segments = wire.Ack{}, f.Segments[:0]
+		f.Ack, f.Flags, f.Segments = wire.Ack{}, 0, f.Segments[:0]
 	}
 }
 

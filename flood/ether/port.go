@@ -214,9 +214,12 @@ func (p *Port) Ready() <-chan struct{} { return p.ready }
 func (p *Port) Events() []flood.Event {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	events := p.events
+	events, paused := p.events, p.waiting > maxWaiting
 	p.events, p.waiting = nil, 0
-	p.node.SetPaused(false)
+	if paused && !p.closed {
+		p.node.SetPaused(false)
+		p.flush()
+	}
 	return events
 }
 

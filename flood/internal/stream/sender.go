@@ -187,12 +187,13 @@ func (s *Sender) Tick(now time.Time) (unanswered bool) {
 	return s.timeouts > 1
 }
 
-// Reroute repeats all that is on its way, because its link has gone.
-func (s *Sender) Reroute(now time.Time) {
+// Restart repeats all that is on its way and forgets the path, because the link
+// has gone or the receiver was not listening.
+func (s *Sender) Restart(now time.Time) {
 	for i := range s.sent {
 		if g := &s.sent[i]; g.fate == flying {
-			g.fate = lost
+			g.fate, g.tries = lost, 0
 		}
 	}
-	s.path, s.quietSince, s.timeouts = path{window: firstWindow}, now, 0
+	s.path, s.quietSince, s.timeouts, s.narrow = path{window: firstWindow}, now, 0, false
 }

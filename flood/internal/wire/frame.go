@@ -38,7 +38,7 @@ const (
 	// Greeting has To, Beacon, Flags, both lists of addresses, and perhaps
 	// Challenge, Echo and Epochs.
 	Greeting
-	// Data has To, Epochs, Segments and perhaps Ack.
+	// Data has To, Epochs, Segments and perhaps Ack and Flags.
 	Data
 )
 
@@ -49,7 +49,7 @@ type PortID uint64
 // A Nonce is a random challenge. Zero means none.
 type Nonce uint64
 
-// Flags qualify a greeting.
+// Flags qualify a greeting or data.
 type Flags uint8
 
 // The flags.
@@ -58,6 +58,8 @@ const (
 	Accepted Flags = 1 << iota
 	// WantReply asks for a greeting in return.
 	WantReply
+	// Resumed says that the sender has been refusing segments, and takes them again.
+	Resumed
 )
 
 // A Frame is one Ethernet frame. A field at its zero value is not sent.
