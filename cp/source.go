@@ -16,7 +16,7 @@ type Sink interface {
 
 // Status is the health of a source.
 type Status struct {
-	// Ready means that the source is in touch with its plane.
+	// Ready means that the sink has been given the plane's rules.
 	Ready bool
 	// Problem says what is wrong, or is empty.
 	Problem string
