@@ -1,0 +1,140 @@
+package report
+
+import (
+	"iter"
+	"net/netip"
+
+	"github.com/magnalium/magnalium/agent/internal/router"
+	"github.com/magnalium/magnalium/composer"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/verify"
+)
+
+// A Query narrows a table. The zero Query asks for all of it.
+type Query struct {
+	// Dst keeps the destinations within a prefix.
+	Dst netip.Prefix
+	// Plane keeps one plane's rows.
+	Plane ident.Plane
+	// Limit is the most sets that a row lists, if it is above zero.
+	Limit int
+}
+
+// Sets is the packets of one row.
+type Sets struct {
+	// Sets lists them, perhaps only the first, and SetCount counts them all.
+	Sets     []string `json:"sets"`
+	SetCount int      `json:"set_count"`
+}
+
+// A Class is one row of a plane's LEC table.
+type Class struct {
+	Plane   ident.Plane    `json:"plane"`
+	Verdict verify.Verdict `json:"verdict"`
+	Path    []ident.Router `json:"path"`
+	Sets
+}
+
+// An Assignment is one row of the assignment table.
+type Assignment struct {
+	Outcome Outcome        `json:"outcome"`
+	Plane   ident.Plane    `json:"plane"`
+	Step    composer.Step  `json:"step"`
+	Path    []ident.Router `json:"path"`
+	Via     *NextHop       `json:"via,omitempty"`
+	Standby *NextHop       `json:"standby,omitempty"`
+	Sets
+}
+
+// pieces yields the query's part of header space, cut at the ends of each owned
+// prefix so that people find the prefixes that they configured.
+func (q Query) pieces(s *router.Snapshot) iter.Seq2[*headerspace.Box, ident.Group] {
+	all := headerspace.Everything()
+	boxes := all[:]
+	if q.Dst.IsValid() {
+		boxes = []headerspace.Box{headerspace.To(q.Dst)}
+	}
+	return func(yield func(*headerspace.Box, ident.Group) bool) {
+		for _, b := range boxes {
+			for p := range b.Pieces() {
+				owners := s.Owners.At(p)
+				if owners.Bits() >= 0 {
+					*p, _ = p.Intersect(headerspace.To(netip.PrefixFrom(p.First(), owners.Bits())))
+				}
+				if !yield(p, owners.Value) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// A tally gathers the sets of each row, in the order in which the rows first come.
+type tally[K comparable] struct {
+	keys []K
+	sets map[K]*Sets
+}
+
+func (t *tally[K]) add(key K, b *headerspace.Box, limit int) {
+	sets := t.sets[key]
+	if sets == nil {
+		if t.sets == nil {
+			t.sets = map[K]*Sets{}
+		}
+		sets = new(Sets)
+		t.keys, t.sets[key] = append(t.keys, key), sets
+	}
+	if sets.SetCount++; limit <= 0 || len(sets.Sets) < limit {
+		sets.Sets = append(sets.Sets, b.String())
+	}
+}
+
+// Classes returns the LEC tables, in the order of the planes. They cover the
+// packets that some router owns.
+func Classes(s *router.Snapshot, q Query) []Class {
+	type key struct {
+		path    paths.Path
+		verdict verify.Verdict
+	}
+	rows := []Class{}
+	for _, plane := range s.Planes {
+		if q.Plane != "" && q.Plane != plane.Name {
+			continue
+		}
+		var t tally[key]
+		for p, owners := range q.pieces(s) {
+			if !owners.IsEmpty() {
+				path := plane.Paths.At(p)
+				t.add(key{path, verify.Judge(path, owners)}, p, q.Limit)
+			}
+		}
+		for _, k := range t.keys {
+			rows = append(rows, Class{plane.Name, k.verdict, k.path.At(s.Name).Routers(), *t.sets[k]})
+		}
+	}
+	return rows
+}
+
+// Assignments returns the assignment table.
+func Assignments(s *router.Snapshot, q Query) []Assignment {
+	type key struct {
+		composer.Assignment
+		outcome Outcome
+	}
+	var t tally[key]
+	for p, owners := range q.pieces(s) {
+		if a := s.Assignments.At(p); a.Step != "" && (q.Plane == "" || q.Plane == PlaneOf(a.Step, a.Plane)) {
+			t.add(key{a, outcome(a, owners)}, p, q.Limit)
+		}
+	}
+	rows := []Assignment{}
+	for _, k := range t.keys {
+		rows = append(rows, Assignment{
+			k.outcome, PlaneOf(k.Step, k.Plane), k.Step, k.Path.At(s.Name).Routers(),
+			nextHop(s, k.Via), nextHop(s, k.Standby), *t.sets[k],
+		})
+	}
+	return rows
+}

@@ -1,0 +1,219 @@
+// Package router joins the protocols of one router into one state machine: the
+// owners of prefixes, a LEC table for each plane, and the composer. It has no
+// sockets, clocks or goroutines, and both the daemon and the simulator run it.
+package router
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/magnalium/magnalium/composer"
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/fib"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/owner"
+	"github.com/magnalium/magnalium/internal/route"
+	"github.com/magnalium/magnalium/internal/wire"
+	"github.com/magnalium/magnalium/verify"
+)
+
+// MaxPlanes is the most planes that one router may run.
+const MaxPlanes = 16
+
+// Config is what a Router starts from.
+type Config struct {
+	Name     ident.Router
+	Settings Settings
+	// Interfaces holds all of the router's interfaces.
+	Interfaces []netif.Interface
+	// Inherited is what an earlier run left in the kernel.
+	Inherited []route.Change
+	// Seed must differ for each start.
+	Seed uint64
+}
+
+// Settings is what a reload can change.
+type Settings struct {
+	Prefixes []netip.Prefix
+	// Planes is in order of preference.
+	Planes []ident.Plane
+	Repair bool
+	Grace  time.Duration
+}
+
+// Output is what one Settle asks for, in the order in which it must be done.
+type Output struct {
+	Routes   []route.Change
+	Messages []Message
+	// Resets holds the sessions whose neighbour said something unusable.
+	Resets []flood.Session
+	Moves  []headerspace.Class[composer.Move]
+	Faults []error
+}
+
+// A Message is a payload for one neighbour.
+type Message struct {
+	To      flood.Session
+	Payload []byte
+}
+
+// Counters count from the start.
+type Counters struct {
+	composer.Counters
+	Sent, Received, Malformed, Unknown uint64
+}
+
+// A Router's inputs only note what they affect, and Settle does the work.
+type Router struct {
+	name     ident.Router
+	settings Settings
+	owners   *owner.Registry
+	// tables also holds the planes that only neighbours run, so that a reload which
+	// adds one finds their paths already here.
+	tables   map[ident.Plane]*verify.Table
+	gaps     map[ident.Plane][]verify.Gap // kept between snapshots
+	composer *composer.Composer
+
+	sessions   map[ident.Router]*session
+	interfaces []netif.Interface
+	peers      peers
+	neighbors  *adjacency.Table // nil when it must be built again
+
+	counters Counters
+	out      Output
+}
+
+// New returns a router that has no neighbour yet.
+func New(cfg Config, now time.Time) *Router {
+	r := &Router{
+		name:     cfg.Name,
+		owners:   owner.New(cfg.Name, cfg.Seed, now),
+		tables:   map[ident.Plane]*verify.Table{},
+		gaps:     map[ident.Plane][]verify.Gap{},
+		sessions: map[ident.Router]*session{},
+	}
+	r.composer = composer.New(composer.Config{
+		Self: cfg.Name, Owners: r.owners.Map(), Inherited: cfg.Inherited, Seed: cfg.Seed,
+		Settings: composer.Settings{Grace: cfg.Settings.Grace},
+	}, now)
+	r.SetInterfaces(cfg.Interfaces)
+	r.Configure(now, cfg.Settings)
+	return r
+}
+
+// Configure changes the settings. A plane that stays keeps its rules.
+func (r *Router) Configure(now time.Time, s Settings) {
+	for _, name := range r.settings.Planes {
+		if !slices.Contains(s.Planes, name) {
+			r.Update(name, fib.Update{Replace: true})
+		}
+	}
+	r.settings = s
+	planes := make([]composer.Plane, len(s.Planes))
+	for i, name := range s.Planes {
+		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
+	}
+	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace})
+	r.owners.Own(now, s.Prefixes)
+}
+
+func (r *Router) table(name ident.Plane) *verify.Table {
+	t := r.tables[name]
+	if t == nil {
+		t = verify.NewTable(r.name, r.owners.Map())
+		for _, all := range headerspace.Everything() {
+			t.Touch(all)
+		}
+		r.tables[name], r.neighbors = t, nil
+	}
+	return t
+}
+
+// Update changes the rules of one of the router's planes.
+func (r *Router) Update(plane ident.Plane, u fib.Update) {
+	if slices.Contains(r.settings.Planes, plane) {
+		delete(r.gaps, plane)
+		r.fault(r.tables[plane].Apply(u))
+	}
+}
+
+func (r *Router) fault(err error) {
+	if err != nil {
+		r.out.Faults = append(r.out.Faults, err)
+	}
+}
+
+// SetInterfaces takes all of the router's interfaces.
+func (r *Router) SetInterfaces(all []netif.Interface) {
+	r.interfaces, r.neighbors = all, nil
+	var subnets []netip.Prefix
+	for _, ifc := range all {
+		for _, a := range ifc.Addrs {
+			if !a.IsSingleIP() {
+				subnets = append(subnets, a.Masked())
+			}
+		}
+	}
+	r.composer.SetAttached(subnets)
+}
+
+// Settle brings everything up to date with the inputs and the time.
+func (r *Router) Settle(now time.Time) Output {
+	planes := slices.Sorted(maps.Keys(r.tables))
+	if r.neighbors == nil {
+		r.neighbors = adjacency.New(r.interfaces, r.peers)
+		for _, t := range r.tables {
+			t.SetNeighbors(r.neighbors)
+		}
+		r.composer.SetNeighbors(r.neighbors)
+	}
+
+	r.owners.Tick(now)
+	owners := r.owners.Drain()
+	for _, change := range owners.Changes {
+		for _, t := range r.tables {
+			t.Touch(headerspace.To(change.Prefix))
+		}
+		r.composer.Own(change)
+	}
+	for _, a := range owners.Announce {
+		r.broadcast(a.Except, a.Message)
+	}
+
+	for _, name := range planes {
+		changes := r.tables[name].Settle()
+		for _, b := range changes.Proposals {
+			r.composer.Touch(b)
+		}
+		for _, e := range changes.Paths {
+			r.composer.Touch(e.Box)
+		}
+		r.broadcast("", pathMessages(name, changes.Paths)...)
+	}
+
+	composed := r.composer.Settle(now)
+	r.broadcast("", offerMessages(composed.Offers)...)
+	r.greet(now, planes)
+	for _, m := range slices.Concat(owners.Send, composed.Send) {
+		r.send(r.sessions[m.To], wire.Encode(m.Message))
+	}
+
+	out := r.out
+	out.Routes, out.Moves = composed.Routes, composed.Moves
+	r.out = Output{}
+	return out
+}
+
+// Deadline returns when Settle is next due without an input.
+func (r *Router) Deadline() time.Time {
+	next := r.owners.Deadline()
+	if due, ok := r.composer.Deadline(); ok && due.Before(next) {
+		return due
+	}
+	return next
+}

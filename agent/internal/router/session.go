@@ -1,0 +1,179 @@
+package router
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/wire"
+)
+
+const (
+	// maxTables bounds the planes that the neighbours can make us remember.
+	maxTables = 4 * MaxPlanes
+	// maxLostPeers bounds the lost neighbours that are kept for their names.
+	maxLostPeers = 256
+)
+
+type session struct {
+	flood.Session
+	// greeted is false until the neighbour has been sent the whole tables.
+	greeted bool
+}
+
+// Handle takes an event from the neighbours.
+func (r *Router) Handle(now time.Time, e flood.Event) {
+	name := e.Session.Neighbor
+	if e.Kind == flood.Up {
+		r.sessions[name] = &session{Session: e.Session}
+	}
+	if s := r.sessions[name]; s == nil || s.Session != e.Session {
+		return
+	}
+	switch e.Kind {
+	case flood.Up, flood.Changed:
+		r.peers, r.neighbors = r.peers.with(name, e), nil
+	case flood.Down:
+		r.end(name)
+	case flood.Message:
+		if err := r.receive(now, name, e.Payload); err != nil {
+			r.counters.Malformed++
+			r.fault(fmt.Errorf("starting afresh with %s: %w", name, err))
+			r.out.Resets = append(r.out.Resets, e.Session)
+			r.end(name)
+		}
+	}
+}
+
+func (r *Router) end(name ident.Router) {
+	delete(r.sessions, name)
+	r.peers, r.neighbors = r.peers.with(name, flood.Event{}), nil
+	for _, t := range r.tables {
+		t.Forget(name)
+	}
+	r.composer.Forget(name)
+}
+
+// receive returns an error if our copy of the neighbour's tables can no longer
+// be trusted.
+func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error {
+	r.counters.Received++
+	m, err := wire.Decode(from, payload)
+	if errors.Is(err, wire.ErrUnknown) {
+		r.counters.Unknown++
+		return nil
+	}
+	switch m := m.(type) {
+	case *wire.Paths:
+		if r.tables[m.Plane] == nil && len(r.tables) >= maxTables {
+			r.fault(fmt.Errorf("plane %s of %s is ignored: %d planes are the limit", m.Plane, from, maxTables))
+			return nil
+		}
+		return r.table(m.Plane).Receive(from, m.Entries)
+	case *wire.Offers:
+		return r.composer.ReceiveOffers(from, m.Entries)
+	case *wire.Probe:
+		r.composer.ReceiveProbe(from, m)
+	case *wire.Owned:
+		r.fault(r.owners.Receive(now, from, m))
+	case *wire.WantOwned:
+		r.owners.Answer(now, from, m)
+	}
+	return err
+}
+
+func (r *Router) send(s *session, payload []byte) {
+	if s != nil {
+		r.counters.Sent++
+		r.out.Messages = append(r.out.Messages, Message{s.Session, payload})
+	}
+}
+
+// broadcast tells changes to the neighbours that have had the whole tables.
+func (r *Router) broadcast(except ident.Router, messages ...wire.Message) {
+	for _, m := range messages {
+		payload := wire.Encode(m)
+		for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
+			if s := r.sessions[name]; s.greeted && name != except {
+				r.send(s, payload)
+			}
+		}
+	}
+}
+
+// greet sends the whole tables to new neighbours. The owners go first, so that no
+// path is judged before its destination is known.
+func (r *Router) greet(now time.Time, planes []ident.Plane) {
+	var fresh []*session
+	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
+		if s := r.sessions[name]; !s.greeted {
+			s.greeted, fresh = true, append(fresh, s)
+		}
+	}
+	if len(fresh) == 0 {
+		return
+	}
+	messages := r.owners.Whole(now)
+	for _, name := range planes {
+		var entries []wire.Entry[paths.Path]
+		for b, path := range r.tables[name].Paths().All() {
+			entries = append(entries, wire.Entry[paths.Path]{Box: b, Value: path})
+		}
+		messages = append(messages, pathMessages(name, entries)...)
+	}
+	for _, m := range append(messages, offerMessages(r.composer.Offers())...) {
+		payload := wire.Encode(m)
+		for _, s := range fresh {
+			r.send(s, payload)
+		}
+	}
+}
+
+func pathMessages(plane ident.Plane, entries []wire.Entry[paths.Path]) []wire.Message {
+	var messages []wire.Message
+	for part := range slices.Chunk(entries, wire.MaxBoxes) {
+		messages = append(messages, &wire.Paths{Plane: plane, Entries: part})
+	}
+	return messages
+}
+
+func offerMessages(entries []wire.Entry[wire.Offer]) []wire.Message {
+	var messages []wire.Message
+	for part := range slices.Chunk(entries, wire.MaxBoxes) {
+		messages = append(messages, &wire.Offers{Entries: part})
+	}
+	return messages
+}
+
+// peers holds the neighbours on each link, the longest unchanged first.
+type peers []adjacency.Peer
+
+// with returns the peers once a neighbour is heard on an event's links alone.
+func (ps peers) with(name ident.Router, e flood.Event) peers {
+	ps = slices.DeleteFunc(ps, func(p adjacency.Peer) bool {
+		return p.Neighbor == name && slices.ContainsFunc(e.Links, func(l flood.Link) bool { return l.Index == p.IfIndex })
+	})
+	lost := 0
+	for i := range ps {
+		if ps[i].Heard = ps[i].Heard && ps[i].Neighbor != name; !ps[i].Heard {
+			lost++
+		}
+	}
+	ps = slices.DeleteFunc(ps, func(p adjacency.Peer) bool {
+		if p.Heard || lost <= maxLostPeers {
+			return false
+		}
+		lost--
+		return true
+	})
+	for _, l := range e.Links {
+		ps = append(ps, adjacency.Peer{Neighbor: name, IfIndex: l.Index, Addrs: l.Addrs, Other: e.Addrs, Heard: true})
+	}
+	return ps
+}

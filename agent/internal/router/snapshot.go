@@ -1,0 +1,56 @@
+package router
+
+import (
+	"time"
+
+	"github.com/magnalium/magnalium/composer"
+	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/owner"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/verify"
+)
+
+// maxGaps is how many of a plane's unmodelled rules a snapshot names.
+const maxGaps = 20
+
+// A Snapshot is a router's tables at one moment. Any goroutine may read it.
+type Snapshot struct {
+	Name        ident.Router
+	Owners      *owner.Map
+	Planes      []Plane
+	Assignments composer.Table
+	Neighbors   *adjacency.Table
+	// Routers counts those whose prefixes are known.
+	Routers      int
+	NameIsShared bool
+	Counters     Counters
+}
+
+// A Plane is one plane's part of a snapshot.
+type Plane struct {
+	Name              ident.Plane
+	Paths             *headerspace.Map[paths.Path]
+	Rules, Unmodelled int
+	Gaps              []verify.Gap
+}
+
+// Snapshot returns the tables, which must have settled. It copies little.
+func (r *Router) Snapshot(now time.Time) *Snapshot {
+	s := &Snapshot{
+		Name: r.name, Owners: r.owners.Map().Snapshot(), Assignments: r.composer.Table(), Neighbors: r.neighbors,
+		Routers: r.owners.Routers(), NameIsShared: r.owners.NameIsShared(now), Counters: r.counters,
+	}
+	s.Counters.Counters = r.composer.Counters()
+	for _, name := range r.settings.Planes {
+		t := r.tables[name]
+		if _, ok := r.gaps[name]; !ok {
+			r.gaps[name] = t.Gaps(maxGaps)
+		}
+		p := Plane{Name: name, Paths: t.Paths(), Gaps: r.gaps[name]}
+		p.Rules, p.Unmodelled = t.Rules()
+		s.Planes = append(s.Planes, p)
+	}
+	return s
+}

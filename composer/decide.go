@@ -1,0 +1,120 @@
+package composer
+
+import (
+	"cmp"
+
+	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/wire"
+	"github.com/magnalium/magnalium/verify"
+)
+
+// decide brings the state of a piece up to date. It reads as if for one packet,
+// since every lookup shrinks the piece to the packets that share the answer.
+func (c *Composer) decide(p *headerspace.Box, s *state) {
+	owners := c.owners.At(p)
+	q := question{p, owners.Value, s}
+	inherited := s.inherited > 0 && !s.graceEnds.reached(c.now)
+	if q.owners.Has(c.self) {
+		if !inherited || owners.Bits()+1 >= int(s.inherited) {
+			*s = state{step: Local, offer: wire.Offer{Path: paths.New(paths.Delivered, c.self)}}
+			return
+		}
+		// The earlier run knew the owner of a longer prefix, who may yet be heard of.
+		q.owners = ident.Group{}
+	}
+	if q.owners.IsEmpty() && !inherited {
+		*s = state{}
+		return
+	}
+	if s.step == "" || s.step == Local {
+		*s = state{step: Drop}
+	}
+	s.attached = owners.Bits() == 0 && c.attached.Has(p)
+	if s.moversEnd.reached(c.now) {
+		s.movers, s.moversEnd = ident.Group{}, 0
+	}
+
+	c.follow(p, s)
+	if s.offer.Path.Fate() == paths.LinkDown {
+		if next, ok := c.choose(q, escapes(s.offer.Path, s.offer.Movers)); ok {
+			c.adopt(s, next)
+			s.confirmed = false
+		}
+	}
+	if best, ok := c.choose(q, anyLink); ok {
+		c.approach(s, best)
+	} else {
+		s.probe = probe{}
+		s.offer.Held = s.offer.Path.Fate() == paths.Delivered
+	}
+	c.age(q)
+
+	switch {
+	case !s.via.IsValid():
+		s.standby = adjacency.Link{}
+	case s.inherited == 0:
+		standby, _ := c.choose(q, backs(s.via, s.movers))
+		s.standby = standby.Link
+	}
+}
+
+// follow sets the offer to where the installed route really leads, and removes a
+// route that must not stay even for the grace time.
+func (c *Composer) follow(p *headerspace.Box, s *state) {
+	if !s.via.IsValid() {
+		return
+	}
+	name, link := c.neighbors.Lookup(s.via.Hop)
+	if link == adjacency.Down && s.inherited > 0 && s.standby.IsValid() {
+		// The kernel has moved, and no offer is known yet that could do better.
+		s.via, s.standby = s.standby, adjacency.Link{}
+		name, link = c.neighbors.Lookup(s.via.Hop)
+	}
+	s.via.Neighbor = cmp.Or(name, s.via.Neighbor)
+	switch link {
+	case adjacency.Live:
+		s.offer = c.offers.At(name, p)
+		s.offer.Path = paths.Extend(c.self, name, s.offer.Path)
+	case adjacency.Down:
+		s.offer = wire.Offer{Path: paths.Broken(paths.LinkDown, c.self, s.via.Neighbor), Movers: s.movers}
+	default:
+		s.offer = wire.Offer{Path: paths.Broken(paths.Silent, c.self, s.via.Neighbor)}
+	}
+
+	switch fate := s.offer.Path.Fate(); {
+	case fate == paths.LinkDown:
+		s.drop(s.offer)
+	case fate == paths.Loop, fate != paths.Delivered && !s.confirmed:
+		// Beyond a silent router, a route that no probe has passed may hide a loop.
+		s.drop(wire.Offer{})
+	}
+}
+
+func (s *state) drop(offer wire.Offer) {
+	s.step, s.plane, s.via, s.offer = Drop, "", adjacency.Link{}, offer
+}
+
+func (c *Composer) adopt(s *state, next candidate) {
+	s.step, s.plane, s.via = next.step, next.plane, next.Link
+	s.offer = wire.Offer{Path: paths.Extend(c.self, next.Neighbor, next.tail)}
+	s.proven = true
+}
+
+// age runs the grace time while the offer is withdrawn.
+func (c *Composer) age(q question) {
+	s := q.state
+	if !s.offer.Held && verify.Judge(s.offer.Path, q.owners) == verify.OK {
+		s.graceEnds, s.inherited = 0, 0
+		return
+	}
+	if s.graceEnds == 0 && (s.via.IsValid() || !s.offer.Path.IsZero()) {
+		s.graceEnds = c.now.plus(c.settings.Grace)
+	}
+	if s.graceEnds.reached(c.now) {
+		s.drop(wire.Offer{})
+		s.graceEnds, s.inherited = 0, 0
+	}
+}

@@ -1,0 +1,184 @@
+package composer
+
+import (
+	"slices"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/wire"
+)
+
+const (
+	// retryPause is the least pause after a refusal. It doubles up to a second.
+	retryPause   = 2 * time.Millisecond
+	retryDoubles = 9
+	// probeTimeout is the wait for an answer, which only a session that ends can
+	// lose. It doubles, so that a slow path still completes a handshake.
+	probeTimeout   = 2 * time.Second
+	timeoutDoubles = 4
+	// moverMemory is how long a router's old offers may stay about after it moved.
+	moverMemory = time.Second
+)
+
+// A probe is a handshake of our own.
+type probe struct {
+	path paths.Path
+	// moving is false for a probe that only confirms the route in use.
+	moving bool
+	// id is zero while a refused probe waits for its retry.
+	id                 uint64
+	due                instant
+	answered           bool
+	refusals, timeouts uint8
+}
+
+// underWay reports whether the router may switch without asking again. It then
+// refuses other probes: two switches that each counted on the other's old route
+// could close a loop.
+func (p probe) underWay() bool { return p.moving && p.id != 0 }
+
+// An ask is what all the packets of one probe message share.
+type ask struct {
+	path   paths.Path
+	movers ident.Group
+}
+
+// approach moves a state towards its best candidate.
+func (c *Composer) approach(s *state, best candidate) {
+	// Another link to the same neighbour leaves the path as it is.
+	moving := !s.via.IsValid() || best.Neighbor != s.via.Neighbor
+	if !moving {
+		if c.adopt(s, best); s.confirmed {
+			s.probe = probe{}
+			return
+		}
+	}
+
+	switch path := paths.Extend(c.self, best.Neighbor, best.tail); {
+	case s.probe.path != path || s.probe.moving != moving:
+		s.probe = probe{path: path, moving: moving, timeouts: s.probe.timeouts}
+	case s.probe.answered:
+		c.noteMovers(s, c.followers(s))
+		c.adopt(s, best)
+		s.confirmed, s.probe = true, probe{}
+		return
+	case !s.probe.due.reached(c.now):
+		return
+	case s.probe.id != 0:
+		s.probe.timeouts = min(s.probe.timeouts+1, timeoutDoubles)
+	}
+
+	s.probe.id, s.probe.due = c.probeID, c.now.plus(probeTimeout<<s.probe.timeouts)
+}
+
+// followers returns the routers whose packets a state's probe would move. A
+// router with no route has no offer that its switch could outdate.
+func (c *Composer) followers(s *state) ident.Group {
+	switch {
+	case !s.probe.moving:
+		return ident.Group{}
+	case s.via.IsValid():
+		return s.movers.With(c.self)
+	}
+	return s.movers
+}
+
+func (c *Composer) noteMovers(s *state, movers ident.Group) {
+	if !movers.IsEmpty() {
+		s.movers, s.moversEnd = s.movers.Union(movers), c.now.plus(moverMemory)
+	}
+}
+
+// sendAsks sends the probes that one round of decisions has started. They share
+// an id, since no packet is in two of them.
+func (c *Composer) sendAsks(asks []headerspace.Class[ask]) {
+	for _, a := range asks {
+		c.counters.Probes++
+		c.send(wire.Probe{Phase: wire.Ask, ID: c.probeID, Path: a.Value.path, Movers: a.Value.movers}, a.Boxes)
+	}
+	if len(asks) > 0 {
+		c.probeID += 2
+	}
+}
+
+// send passes a probe one hop in the direction of its phase.
+func (c *Composer) send(m wire.Probe, boxes []headerspace.Box) {
+	to := m.Path.Before(c.self)
+	if m.Phase == wire.Ask {
+		to = m.Path.After(c.self)
+	}
+	for part := range slices.Chunk(boxes, wire.MaxBoxes) {
+		m := m
+		m.Boxes = part
+		c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &m})
+	}
+}
+
+// relay plays this router's part in a handshake. The check is made again on the
+// way back, so that a confirmation never overtakes news of a failure.
+func (c *Composer) relay(from ident.Router, m *wire.Probe) {
+	sender := m.Path.After(c.self)
+	if m.Phase == wire.Ask {
+		sender = m.Path.Before(c.self)
+	}
+	switch {
+	case from != sender:
+		return
+	case m.Path.First() == c.self:
+		c.answered(m)
+		return
+	case m.Phase == wire.Refuse:
+		c.send(*m, m.Boxes)
+		return
+	}
+
+	var agreed, refused []headerspace.Box
+	expected := wire.Offer{Path: m.Path.From(c.self)}
+	for _, b := range m.Boxes {
+		for p := range b.Pieces() {
+			s := c.states.At(p).load()
+			if s.offer != expected || s.probe.underWay() {
+				refused = append(refused, *p)
+				continue
+			}
+			agreed = append(agreed, *p)
+			if m.Phase == wire.Confirm && !m.Movers.IsEmpty() {
+				c.noteMovers(&s, m.Movers)
+				c.revise(*p, s)
+			}
+		}
+	}
+	onward, refusal := *m, *m
+	if m.Path.Last() == c.self {
+		onward.Phase = wire.Confirm
+	}
+	refusal.Phase = wire.Refuse
+	c.send(onward, agreed)
+	c.send(refusal, refused)
+}
+
+// answered takes the answer to a probe of our own.
+func (c *Composer) answered(m *wire.Probe) {
+	if m.Phase == wire.Refuse {
+		c.counters.Refusals++
+	}
+	jitter := 1 + c.random.Float64()
+	for _, b := range m.Boxes {
+		for p := range b.Pieces() {
+			s := c.states.At(p).load()
+			if s.probe.id != m.ID || s.probe.path != m.Path {
+				continue
+			}
+			if m.Phase == wire.Confirm {
+				s.probe.answered = true
+			} else {
+				s.probe.id = 0
+				s.probe.due = c.now.plus(time.Duration(jitter * float64(retryPause<<s.probe.refusals)))
+				s.probe.refusals = min(s.probe.refusals+1, retryDoubles)
+			}
+			c.revise(*p, s)
+		}
+	}
+}

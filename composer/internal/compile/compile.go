@@ -1,0 +1,229 @@
+// Package compile turns an entry for every packet into routes, and a change of
+// entries into route changes that show each packet only its old or its new entry.
+//
+// Each prefix that an operator would look for is an anchor and gets a route, with
+// the entry of most of its addresses. The rest of them, and the packets that
+// differ by another field, get exceptions within it.
+package compile
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"unique"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/route"
+)
+
+// A Reason is why a prefix is an anchor. It may have several.
+type Reason uint8
+
+// The reasons.
+const (
+	Owned Reason = 1 << iota
+	Inherited
+)
+
+type entry struct{ h unique.Handle[route.Entry] }
+
+// load reads no entry as Local, since within an anchor that takes a route.
+func (e entry) load() route.Entry {
+	if e == (entry{}) {
+		return route.Entry{Kind: route.Local}
+	}
+	return e.h.Value()
+}
+
+// A Compiler holds the entries. Packets outside every anchor get no route. The
+// zero Compiler is empty.
+type Compiler struct {
+	entries    headerspace.Map[entry]
+	anchors    headerspace.PrefixMap[Reason]
+	exceptions map[netip.Prefix][]headerspace.Match
+	dirty      headerspace.Set
+	reshaped   []netip.Prefix // anchors that came or went
+}
+
+// Set gives some packets an entry.
+func (c *Compiler) Set(b headerspace.Box, e route.Entry) {
+	var shared entry
+	if e.Kind != route.Absent && e.Kind != route.Local {
+		shared.h = unique.Make(e)
+	}
+	if c.entries.Set(b, shared) {
+		c.dirty.Add(b.Destinations())
+	}
+}
+
+// Anchor gives a prefix a reason to be an anchor, or takes it away.
+func (c *Compiler) Anchor(p netip.Prefix, why Reason, holds bool) {
+	was := c.anchors.Get(p)
+	now := was &^ why
+	if holds {
+		now |= why
+	}
+	if now != was {
+		c.anchors.Put(p, now)
+	}
+	if (now == 0) != (was == 0) {
+		c.reshaped = append(c.reshaped, p)
+	}
+}
+
+// Release takes a reason away from every anchor.
+func (c *Compiler) Release(why Reason) {
+	var held []netip.Prefix
+	for p, reasons := range c.anchors.Prefixes() {
+		if reasons&why != 0 {
+			held = append(held, p)
+		}
+	}
+	for _, p := range held {
+		c.Anchor(p, why, false)
+	}
+}
+
+// Inherit takes over routes that are already installed, and returns them from the
+// weakest to the strongest, which is the order in which to Set their entries.
+func (c *Compiler) Inherit(routes []route.Change) []route.Change {
+	routes = slices.SortedStableFunc(slices.Values(routes), weakestFirst)
+	for _, r := range routes {
+		anchor, covered := c.anchors.Covering(r.Match.Dst)
+		if r.Match.Tier() == 0 || !covered {
+			anchor = r.Match.Dst
+			c.Anchor(anchor, Inherited, true)
+		}
+		if r.Match.Tier() > 0 {
+			c.setExceptions(anchor, append(c.exceptions[anchor], r.Match))
+		}
+	}
+	return routes
+}
+
+func (c *Compiler) setExceptions(anchor netip.Prefix, matches []headerspace.Match) {
+	if len(matches) == 0 {
+		delete(c.exceptions, anchor)
+		return
+	}
+	if c.exceptions == nil {
+		c.exceptions = map[netip.Prefix][]headerspace.Match{}
+	}
+	c.exceptions[anchor] = matches
+}
+
+func weakestFirst(a, b route.Change) int {
+	return cmp.Or(cmp.Compare(a.Match.Tier(), b.Match.Tier()), cmp.Compare(a.Match.Dst.Bits(), b.Match.Dst.Bits()))
+}
+
+// Changes returns what the kernel must do to catch up. Routes are written from
+// the strongest down and then removed from the weakest up, so a route that is not
+// a packet's last is always hidden by one that is its first or last.
+func (c *Compiler) Changes() []route.Change {
+	var (
+		writes []route.Change
+		stale  []headerspace.Match
+	)
+	for _, anchor := range c.dirtyAnchors() {
+		stale = append(stale, c.exceptions[anchor]...)
+		if c.anchors.Get(anchor) == 0 {
+			stale = append(stale, headerspace.Match{Dst: anchor})
+			c.setExceptions(anchor, nil)
+			continue
+		}
+		first := len(writes)
+		writes = c.render(writes, anchor)
+		var exceptions []headerspace.Match
+		for _, w := range writes[first+1:] {
+			exceptions = append(exceptions, w.Match)
+		}
+		c.setExceptions(anchor, exceptions)
+	}
+
+	var removals []route.Change
+	if len(stale) > 0 {
+		kept := make(map[headerspace.Match]bool, len(writes))
+		for _, w := range writes {
+			kept[w.Match] = true
+		}
+		for _, m := range stale {
+			if !kept[m] {
+				removals = append(removals, route.Change{Match: m})
+			}
+		}
+	}
+	slices.SortFunc(writes, func(a, b route.Change) int { return weakestFirst(b, a) })
+	slices.SortFunc(removals, weakestFirst)
+	return append(writes, removals...)
+}
+
+// dirtyAnchors returns the anchors, present or just gone, whose routes may differ.
+func (c *Compiler) dirtyAnchors() []netip.Prefix {
+	anchors := c.reshaped
+	for _, p := range c.reshaped {
+		if p.Bits() == 0 {
+			continue
+		}
+		if parent, ok := c.anchors.Covering(netip.PrefixFrom(p.Addr(), p.Bits()-1).Masked()); ok {
+			anchors = append(anchors, parent)
+		}
+	}
+	c.reshaped = nil
+	for _, b := range c.dirty.Take(nil) {
+		for p := range b.Pieces() {
+			if bits := c.anchors.Matches().At(p).Bits(); bits >= 0 {
+				anchor := netip.PrefixFrom(p.First(), bits).Masked()
+				*p, _ = p.Intersect(headerspace.To(anchor))
+				anchors = append(anchors, anchor)
+			}
+		}
+	}
+	slices.SortFunc(anchors, netip.Prefix.Compare)
+	return slices.Compact(anchors)
+}
+
+// render appends an anchor's own route and then its exceptions, for the addresses
+// that no longer anchor holds.
+func (c *Compiler) render(out []route.Change, anchor netip.Prefix) []route.Change {
+	type share struct {
+		entry     entry
+		addresses float64
+	}
+	var room [4]share
+	shares := room[:0]
+	c.eachRange(anchor, func(b headerspace.Box, layers []headerspace.Layer[entry]) {
+		i := slices.IndexFunc(shares, func(s share) bool { return s.entry == layers[0].Value })
+		if i < 0 {
+			i, shares = len(shares), append(shares, share{entry: layers[0].Value})
+		}
+		shares[i].addresses += b.Addresses()
+	})
+	if len(shares) == 0 {
+		return append(out, route.Change{Match: headerspace.Match{Dst: anchor}, Entry: route.Entry{Kind: route.Drop}})
+	}
+	base := slices.MaxFunc(shares, func(a, b share) int { return cmp.Compare(a.addresses, b.addresses) }).entry
+
+	out = append(out, route.Change{Match: headerspace.Match{Dst: anchor}, Entry: base.load()})
+	c.eachRange(anchor, func(b headerspace.Box, layers []headerspace.Layer[entry]) {
+		for i, l := range layers {
+			e := l.Value.load()
+			if i == 0 && l.Value == base || i > 0 && e.Kind == route.Local {
+				continue
+			}
+			for dst := range b.Prefixes() {
+				out = append(out, route.Change{Match: headerspace.Match{Dst: dst, Selector: l.Selector}, Entry: e})
+			}
+		}
+	})
+	return out
+}
+
+func (c *Compiler) eachRange(anchor netip.Prefix, visit func(headerspace.Box, []headerspace.Layer[entry])) {
+	for cell, longest := range c.anchors.Matches().Within(headerspace.To(anchor)) {
+		if longest.Bits() == anchor.Bits() {
+			for b, layers := range c.entries.Layers(cell) {
+				visit(b, layers)
+			}
+		}
+	}
+}

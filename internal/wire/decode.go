@@ -1,0 +1,191 @@
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net/netip"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+)
+
+// Limits on one message. A sender splits what would exceed them.
+const (
+	MaxBoxes    = 4096
+	MaxPrefixes = 500_000
+	MaxGroup    = 10_000
+)
+
+// ErrUnknown marks a kind of message from a later release, which is skipped.
+var ErrUnknown = errors.New("unknown kind of message")
+
+// Decode reads a message that the neighbour from has sent. Unknown flags and
+// trailing bytes are ignored, so that a later release can add to a message.
+func Decode(from ident.Router, data []byte) (Message, error) {
+	r := reader{buf: data, from: from, boxesLeft: MaxBoxes}
+	var m Message
+	switch kind := r.byte(); {
+	case r.err != nil:
+	case kind == kindPaths:
+		m = &Paths{Plane: ident.Plane(r.name()), Entries: readEntries(&r, r.ownPath)}
+	case kind == kindOffers:
+		m = &Offers{Entries: readEntries(&r, func() Offer {
+			return Offer{Held: r.byte()&offerHeld != 0, Path: r.ownPath(), Movers: r.group()}
+		})}
+	case kind == kindProbe:
+		m = &Probe{Phase: Phase(r.upTo(int(Refuse), "phase")), ID: r.uint64(), Path: r.deliveredPath(), Movers: r.group(), Boxes: r.boxes()}
+	case kind == kindOwned:
+		m = &Owned{
+			Whole: r.byte()&ownedWhole != 0, Router: r.router(), Version: Version{r.uint64(), r.uint64()},
+			Life: time.Duration(r.upTo(math.MaxInt32, "life")) * time.Second, Add: r.prefixes(), Remove: r.prefixes(),
+		}
+	case kind == kindWantOwned:
+		m = &WantOwned{Router: r.router()}
+	default:
+		return nil, ErrUnknown
+	}
+	if r.err != nil {
+		return nil, fmt.Errorf("malformed message: %w", r.err)
+	}
+	return m, nil
+}
+
+// A reader keeps its first error, and reads only zeros after it.
+type reader struct {
+	buf       []byte
+	from      ident.Router
+	names     []ident.Router
+	boxesLeft int
+	err       error
+}
+
+func (r *reader) fail(err error) {
+	if r.err == nil && err != nil {
+		r.err, r.buf = err, nil
+	}
+}
+
+func (r *reader) take(n int) []byte {
+	if len(r.buf) < n {
+		r.fail(io.ErrUnexpectedEOF)
+		return make([]byte, n)
+	}
+	taken := r.buf[:n]
+	r.buf = r.buf[n:]
+	return taken
+}
+
+func (r *reader) byte() byte     { return r.take(1)[0] }
+func (r *reader) uint64() uint64 { return binary.BigEndian.Uint64(r.take(8)) }
+
+func (r *reader) upTo(limit int, what string) int {
+	n, size := binary.Uvarint(r.buf)
+	switch {
+	case size <= 0:
+		r.fail(io.ErrUnexpectedEOF)
+	case n > uint64(limit):
+		r.fail(fmt.Errorf("%s is %d, above %d", what, n, limit))
+	default:
+		r.buf = r.buf[size:]
+		return int(n)
+	}
+	return 0
+}
+
+func (r *reader) name() string {
+	name := string(r.take(r.upTo(ident.MaxLen, "the length of a name")))
+	r.fail(ident.Check(name))
+	return name
+}
+
+func (r *reader) router() ident.Router {
+	if n := r.upTo(len(r.names), "the number of a name"); n > 0 {
+		return r.names[n-1]
+	}
+	r.names = append(r.names, ident.Router(r.name()))
+	return r.names[len(r.names)-1]
+}
+
+// list reads a count and that many items. It grows with what is really there.
+func list[T any](r *reader, limit int, what string, item func() T) []T {
+	var items []T
+	for n := r.upTo(limit, what); n > 0 && r.err == nil; n-- {
+		items = append(items, item())
+	}
+	return items
+}
+
+func (r *reader) group() ident.Group {
+	return ident.GroupOf(list(r, MaxGroup, "the size of a group", r.router)...)
+}
+
+func (r *reader) path() paths.Path {
+	fate := paths.Fate(r.byte())
+	routers := list(r, paths.MaxRouters+1, "the length of a path", r.router)
+	if len(routers) == 0 || r.err != nil {
+		return paths.Path{}
+	}
+	if fate > paths.Silent {
+		fate = paths.Dropped // A fate from a later release is at least no delivery.
+	}
+	return paths.New(fate, routers...)
+}
+
+// ownPath reads a path that starts at the sender.
+func (r *reader) ownPath() paths.Path {
+	p := r.path()
+	if !p.IsZero() && p.First() != r.from {
+		r.fail(fmt.Errorf("the path %q does not start at its sender", p))
+	}
+	return p
+}
+
+// deliveredPath reads a path that a message is to follow, which must not repeat
+// a router.
+func (r *reader) deliveredPath() paths.Path {
+	p := r.path()
+	seen := map[ident.Router]bool{}
+	for hop := range p.All() {
+		seen[hop] = true
+	}
+	if p.Fate() != paths.Delivered || len(seen) != p.Len() {
+		r.fail(fmt.Errorf("the path %q cannot be followed", p))
+	}
+	return p
+}
+
+func (r *reader) boxes() []headerspace.Box {
+	boxes := list(r, r.boxesLeft, "the number of packet sets", func() headerspace.Box {
+		b, rest, err := headerspace.ReadBox(r.buf)
+		r.buf = rest
+		r.fail(err)
+		return b
+	})
+	r.boxesLeft -= len(boxes)
+	return boxes
+}
+
+func (r *reader) prefixes() []netip.Prefix {
+	return list(r, MaxPrefixes, "the number of prefixes", func() netip.Prefix {
+		p, rest, err := headerspace.ReadPrefix(r.buf)
+		r.buf = rest
+		r.fail(err)
+		return p
+	})
+}
+
+func readEntries[V comparable](r *reader, value func() V) []Entry[V] {
+	var entries []Entry[V]
+	for n := r.upTo(MaxBoxes, "the number of classes"); n > 0 && r.err == nil; n-- {
+		v := value()
+		for _, b := range r.boxes() {
+			entries = append(entries, Entry[V]{b, v})
+		}
+	}
+	return entries
+}

@@ -1,0 +1,145 @@
+package wire
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+)
+
+// The first byte of a message.
+const (
+	kindPaths = 1 + iota
+	kindOffers
+	kindProbe
+	kindOwned
+	kindWantOwned
+)
+
+const (
+	offerHeld  = 1 << 0
+	ownedWhole = 1 << 0
+)
+
+// Encode returns a message's bytes.
+func Encode(m Message) []byte {
+	w := writer{names: map[ident.Router]uint64{}}
+	m.encode(&w)
+	return w.buf
+}
+
+func (m *Paths) encode(w *writer) {
+	w.byte(kindPaths)
+	w.text(string(m.Plane))
+	writeEntries(w, m.Entries, w.path)
+}
+
+func (m *Offers) encode(w *writer) {
+	w.byte(kindOffers)
+	writeEntries(w, m.Entries, func(o Offer) {
+		w.byte(flag(o.Held, offerHeld))
+		w.path(o.Path)
+		w.group(o.Movers)
+	})
+}
+
+func (m *Probe) encode(w *writer) {
+	w.byte(kindProbe)
+	w.byte(byte(m.Phase))
+	w.uint64(m.ID)
+	w.path(m.Path)
+	w.group(m.Movers)
+	w.boxes(m.Boxes)
+}
+
+func (m *Owned) encode(w *writer) {
+	w.byte(kindOwned)
+	w.byte(flag(m.Whole, ownedWhole))
+	w.router(m.Router)
+	w.uint64(m.Version.Seq)
+	w.uint64(m.Version.Boot)
+	w.count(int(m.Life / time.Second))
+	w.prefixes(m.Add)
+	w.prefixes(m.Remove)
+}
+
+func (m *WantOwned) encode(w *writer) {
+	w.byte(kindWantOwned)
+	w.router(m.Router)
+}
+
+func flag(set bool, bit byte) byte {
+	if set {
+		return bit
+	}
+	return 0
+}
+
+type writer struct {
+	buf   []byte
+	names map[ident.Router]uint64
+}
+
+func (w *writer) byte(b byte)     { w.buf = append(w.buf, b) }
+func (w *writer) count(n int)     { w.buf = binary.AppendUvarint(w.buf, uint64(n)) }
+func (w *writer) uint64(n uint64) { w.buf = binary.BigEndian.AppendUint64(w.buf, n) }
+
+func (w *writer) text(s string) {
+	w.count(len(s))
+	w.buf = append(w.buf, s...)
+}
+
+// router spells a name out the first time, and gives its number after that.
+func (w *writer) router(r ident.Router) {
+	n, seen := w.names[r]
+	w.buf = binary.AppendUvarint(w.buf, n)
+	if !seen {
+		w.text(string(r))
+		w.names[r] = uint64(len(w.names) + 1)
+	}
+}
+
+func (w *writer) routers(routers []ident.Router) {
+	w.count(len(routers))
+	for _, r := range routers {
+		w.router(r)
+	}
+}
+
+func (w *writer) group(g ident.Group) { w.routers(g.Routers()) }
+
+func (w *writer) path(p paths.Path) {
+	w.byte(byte(p.Fate()))
+	w.routers(p.Routers())
+}
+
+func (w *writer) boxes(boxes []headerspace.Box) {
+	w.count(len(boxes))
+	for _, b := range boxes {
+		w.buf = headerspace.AppendBox(w.buf, b)
+	}
+}
+
+func (w *writer) prefixes(prefixes []netip.Prefix) {
+	w.count(len(prefixes))
+	for _, p := range prefixes {
+		w.buf = headerspace.AppendPrefix(w.buf, p)
+	}
+}
+
+// writeEntries writes each value once, with all of its boxes. The boxes of one
+// message never overlap, so their order does not matter.
+func writeEntries[V comparable](w *writer, entries []Entry[V], value func(V)) {
+	var classes headerspace.Classes[V]
+	for _, e := range entries {
+		classes.Add(e.Value, e.Box)
+	}
+	w.count(len(classes.List))
+	for _, c := range classes.List {
+		value(c.Value)
+		w.boxes(c.Boxes)
+	}
+}

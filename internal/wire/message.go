@@ -1,0 +1,101 @@
+// Package wire holds the messages that agents exchange, and their encoding.
+// They travel in order and exactly once within a session between two neighbours;
+// docs/protocol.md gives their meaning and their bytes.
+package wire
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+)
+
+// A Message is one of the pointer types of this package.
+type Message interface {
+	encode(w *writer)
+}
+
+// An Addressed message is for one neighbour.
+type Addressed struct {
+	To      ident.Router
+	Message Message
+}
+
+// An Entry gives the packets of a box a value.
+type Entry[V comparable] struct {
+	Box   headerspace.Box
+	Value V
+}
+
+// Paths is the update (n, HS_aff, P): where one plane now takes some packets from
+// the sender.
+type Paths struct {
+	Plane   ident.Plane
+	Entries []Entry[paths.Path]
+}
+
+// Offers says where the sender's installed routes now take some packets.
+type Offers struct {
+	Entries []Entry[Offer]
+}
+
+// An Offer is a composed path.
+type Offer struct {
+	Path paths.Path
+	// Held marks a path that some router on it keeps for the grace time only.
+	// Nobody may move onto it.
+	Held bool
+	// Movers comes with a path that ends at a failed link. It names the routers
+	// that have lately moved onto that link, whose old paths may still be about.
+	Movers ident.Group
+}
+
+// A Phase is the part that a Probe plays in a handshake.
+type Phase uint8
+
+// The phases, numbered as on the wire.
+const (
+	// Ask travels down the path.
+	Ask Phase = iota
+	// Confirm travels back up from the end.
+	Confirm
+	// Refuse travels back up from a router that objects.
+	Refuse
+)
+
+// A Probe asks whether some packets really take a path, and carries the answer.
+type Probe struct {
+	Phase Phase
+	ID    uint64
+	// Path starts with the asker.
+	Path paths.Path
+	// Movers names the routers whose packets would come along with the asker's.
+	Movers ident.Group
+	Boxes  []headerspace.Box
+}
+
+// A Version orders the records of one owner.
+type Version struct {
+	Seq uint64
+	// Boot differs for each start of the owner's agent.
+	Boot uint64
+}
+
+// Owned says which prefixes a router delivers.
+type Owned struct {
+	Router  ident.Router
+	Version Version
+	// Life is how long the record holds unless a newer one comes.
+	Life time.Duration
+	// Whole means that Add is the whole list. Otherwise Add and Remove apply to
+	// the version just before.
+	Whole       bool
+	Add, Remove []netip.Prefix
+}
+
+// WantOwned asks a neighbour for the whole record of a router.
+type WantOwned struct {
+	Router ident.Router
+}
