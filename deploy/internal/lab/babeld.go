@@ -13,7 +13,7 @@ import (
 func (l *Lab) setUpBabeld(r Router, table int) ([]string, error) {
 	hello, update := 0.5, 4
 	if len(l.Routers) > smallLab {
-		hello, update = 2, 20
+		hello, update = 2, 10
 	}
 	// The metric of the longest path must stay below Babel's infinity.
 	cost := l.costs((math.MaxUint16 - 1) / len(l.Routers))
