@@ -207,3 +207,25 @@ func FuzzNeighbour(f *testing.F) {
 		w.exchange(hello, a, b, 10)
 	})
 }
+
+func TestOnlyATimelyEchoOfOurChallengeIsBelieved(t *testing.T) {
+	w := newNetwork(t, 1)
+	b := w.add("b")
+	w.connect(b)
+	p := b.ports[0]
+	f := wire.Frame{Dst: p.mac, Type: wire.Greeting, Name: "a", From: 1, To: p.id, Beacon: wire.Beacon{Interval: wire.MaxInterval, MTU: 1500}}
+	believes := func(echo wire.Nonce) bool {
+		f.Counter, f.Echo = f.Counter+1, echo
+		b.Receive(w.now, 1, b.codec.Encode(&f))
+		return len(p.live) > 0
+	}
+	if believes(0) || believes(p.candidates[0].nonce+1) {
+		t.Fatal("believed a wrong echo")
+	}
+	if w.run(3 * challengeLife); believes(p.candidates[0].nonce) {
+		t.Fatal("believed a late echo")
+	}
+	if !believes(p.candidates[0].nonce) {
+		t.Fatal("refused the right echo")
+	}
+}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"github.com/mdlayher/packet"
 	"golang.org/x/net/bpf"
@@ -78,6 +79,17 @@ func listen(index ident.IfIndex) (*socket, error) {
 // use calls f with the descriptor, which never blocks, unless s is closed.
 func (s *socket) use(f func(fd int)) { _ = s.raw.Control(func(fd uintptr) { f(int(fd)) }) }
 
+// transfer reads or writes without telling the scheduler, which is safe because
+// the call cannot block. An ordinary system call would also wake the runtime's
+// monitor thread, and at rest that costs more than the frame does.
+func transfer(call uintptr, fd int, b []byte) (int, error) {
+	n, _, errno := unix.RawSyscall(call, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)))
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
+}
+
 // watch returns when s is closed. Whenever frames may wait, it calls read until
 // that reports no more.
 func (s *socket) watch(read func() (more bool)) {
@@ -104,7 +116,7 @@ func (s *socket) read(buf []byte, deliver func([]byte)) (more bool) {
 		for range readBatch {
 			// An error such as ENETDOWN is reported once, and the socket works
 			// again when its link does.
-			if n, err := unix.Read(fd, buf); err == nil {
+			if n, err := transfer(unix.SYS_READ, fd, buf); err == nil {
 				deliver(buf[:n])
 			} else if errors.Is(err, unix.EAGAIN) {
 				return
@@ -119,7 +131,7 @@ func (s *socket) read(buf []byte, deliver func([]byte)) (more bool) {
 // good as lost on the way.
 func (s *socket) write(frame []byte, log *slog.Logger) bool {
 	var err error
-	s.use(func(fd int) { _, err = unix.Write(fd, frame) })
+	s.use(func(fd int) { _, err = transfer(unix.SYS_WRITE, fd, frame) })
 	if err != nil && time.Since(s.complained) > complainEvery {
 		s.complained = time.Now()
 		log.Debug("cannot send a frame", "ifindex", s.index, "error", err)
