@@ -72,8 +72,9 @@ type tableFollower struct {
 	stale bool
 	// unsure is set when the mirror is probably right, but a dump should confirm it.
 	unsure bool
-	// routeEvents counts those since the last dump began.
-	routeEvents int
+	// changed is set by any route event since the last dump began, and thinned by
+	// the deletion of an IPv6 route.
+	changed, thinned bool
 	// dumped is when the last dump ended, and cost how long it took. Spacing dumps
 	// by their cost bounds the share of time that they take.
 	dumped time.Time
@@ -139,13 +140,13 @@ func (f *tableFollower) dump(ctx context.Context) error {
 	f.dumped, f.cost = time.Now(), time.Since(began)
 
 	old := f.mirror
-	f.mirror, f.stale, f.unsure, f.routeEvents = fresh, false, false, 0
+	f.mirror, f.stale, f.unsure, f.changed, f.thinned = fresh, false, false, false, false
 	if err := f.events.Poll(tableBacklog, f.apply); err != nil {
 		f.mirror = old
 		return err
 	}
-	if f.routeEvents > 0 {
-		f.unsure = true
+	f.unsure = f.changed
+	if f.thinned || f.stale {
 		fresh.keepUnlisted(old)
 	}
 	f.emit(fresh.succeed(old, !f.status.Ready))
@@ -156,7 +157,8 @@ func (f *tableFollower) apply(m rtnl.Message) {
 	switch m.Type {
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 		if r, err := rtnl.ParseRoute(m.Body); err == nil && r.Table == f.id {
-			f.routeEvents++
+			f.changed = true
+			f.thinned = f.thinned || m.Type == unix.RTM_DELROUTE && r.Family() == rtnl.IPv6
 			if !f.mirror.apply(&r, m.Type == unix.RTM_NEWROUTE, m.Flags) {
 				f.unsure = true
 			}

@@ -27,8 +27,8 @@ type tableMirror struct {
 	// touched holds the prefixes with events since the last Update, and the action
 	// that the sink has for each: nil for none.
 	touched map[tableKey]*fib.Action
-	// unlisted holds the prefixes that were kept although the dump lacked them.
-	unlisted map[tableKey]bool
+	// unlisted counts, for each prefix that was kept, the dumps in a row that lacked it.
+	unlisted map[tableKey]int
 
 	limit int
 	// overflowed is set once a prefix was ignored for the limit, and shrunk once a
@@ -59,8 +59,12 @@ func loadTableMirror(ctx context.Context, id uint32, limit int) (*tableMirror, e
 		m.objects[o.ID] = o
 	}
 	return m, rtnl.Routes(ctx, id, 0, func(r rtnl.Route) {
-		if key := (tableKey{r.Dst, r.Src}); m.admits(key) {
-			m.routes[key] = append(m.routes[key], newTableRoute(&r))
+		key, route := tableKey{r.Dst, r.Src}, newTableRoute(&r)
+		repeated := r.Family() == rtnl.IPv6 && slices.ContainsFunc(m.routes[key], func(o tableRoute) bool {
+			return o.metric == route.metric && o.same(route)
+		})
+		if !repeated && m.admits(key) {
+			m.routes[key] = append(m.routes[key], route)
 		}
 	})
 }
@@ -150,13 +154,16 @@ func (m *tableMirror) changes() fib.Update {
 
 // keepUnlisted carries over the IPv6 prefixes of old that neither the dump nor an
 // event has named. The kernel may skip those when the table changes under a dump,
-// and does not say so. A prefix that two dumps in a row lack is taken to be gone.
+// and does not say so.
 func (m *tableMirror) keepUnlisted(old *tableMirror) {
-	m.unlisted = map[tableKey]bool{}
+	// Dumps tend to skip at the same place, so it takes many to show that a prefix
+	// is gone from a table that never holds still.
+	const maxUnlisted = 32
+	m.unlisted = map[tableKey]int{}
 	for key, routes := range old.routes {
 		_, named := m.touched[key]
-		if !named && key.dst.Addr().Is6() && m.routes[key] == nil && !old.unlisted[key] && m.admits(key) {
-			m.routes[key], m.unlisted[key] = routes, true
+		if !named && key.dst.Addr().Is6() && m.routes[key] == nil && old.unlisted[key] < maxUnlisted && m.admits(key) {
+			m.routes[key], m.unlisted[key] = routes, old.unlisted[key]+1
 		}
 	}
 }

@@ -71,7 +71,7 @@ func Open(log *slog.Logger) (*Kernel, []route.Change, error) {
 }
 
 // Apply writes changes to the kernel, in order, before it returns. While an entry
-// changes, each packet is treated as before or as after.
+// changes, the tables only ever say what they did before or what they will after.
 //
 // A failure is reported in Status and retried until the entry changes. A hop that
 // the kernel refuses is left out meanwhile, so its packets take the standby or are
