@@ -1,0 +1,114 @@
+package main
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"github.com/magnalium/magnalium/deploy"
+)
+
+type labCmd struct {
+	Plan labPlanCmd `cmd:"" help:"Print the routers, addresses and links of a lab, and build nothing."`
+	Up   labUpCmd   `cmd:"" help:"Build a lab, and wait until every router reaches every other that it can."`
+	Exec labExecCmd `cmd:"" help:"Run a command on a router."`
+	Cut  labCutCmd  `cmd:"" help:"Cut the links between two routers."`
+	Mend labMendCmd `cmd:"" help:"Mend the links between two routers."`
+	Down labDownCmd `cmd:"" help:"Remove a lab, and end every process in it."`
+}
+
+func (f jsonFlag) output() deploy.Output {
+	return deploy.Output{Data: os.Stdout, Progress: os.Stderr, JSON: f.JSON}
+}
+
+type labNameFlag struct {
+	Name string `required:"" placeholder:"NAME" help:"The lab's name."`
+}
+
+type labShapeFlags struct {
+	Topology string         `arg:"" help:"paper, line:N, ring:N, grid:RxC, or a file with \"a b [weight]\" on each line."`
+	Planes   []string       `default:"static,backup" help:"Control planes, most preferred first: static, backup, bird (or ospf), babeld (or babel)."`
+	Hello    time.Duration  `placeholder:"DURATION" help:"Liveness interval (default: 50ms, or 300ms above 20 routers)."`
+	Grace    *time.Duration `placeholder:"DURATION" help:"How long a route outlives its last verified path (default: the agent's)."`
+	NoRepair bool           `help:"Use only next hops that a plane proposes."`
+}
+
+func (f labShapeFlags) options(name string) deploy.LabOptions {
+	return deploy.LabOptions{Topology: f.Topology, Name: name, Planes: f.Planes, Hello: f.Hello, Grace: f.Grace, NoRepair: f.NoRepair}
+}
+
+type labLinkFlags struct {
+	labNameFlag
+	A         string `arg:"" help:"One router."`
+	B         string `arg:"" help:"Its neighbour."`
+	Interface string `placeholder:"ethN" help:"The first router's end of one link (default: all parallel links)."`
+}
+
+func (f labLinkFlags) options() deploy.LinkOptions {
+	return deploy.LinkOptions{Lab: f.Name, A: f.A, B: f.B, Interface: f.Interface}
+}
+
+type labPlanCmd struct {
+	Name string `default:"lab" help:"The lab's name."`
+	labShapeFlags
+	jsonFlag
+}
+
+func (c *labPlanCmd) Run(context.Context) error {
+	return deploy.LabPlan(c.options(c.Name), c.output())
+}
+
+type labUpCmd struct {
+	labNameFlag
+	labShapeFlags
+	Timeout time.Duration `default:"5m" help:"Give up, and clean up, after this long."`
+	jsonFlag
+}
+
+func (c *labUpCmd) Run(ctx context.Context) error {
+	options := c.options(c.Name)
+	options.Timeout = c.Timeout
+	return deploy.LabUp(ctx, options, c.output())
+}
+
+type labExecCmd struct {
+	labNameFlag
+	Router  string   `arg:"" help:"The router."`
+	Command []string `arg:"" passthrough:"partial" help:"The command and its arguments."`
+}
+
+func (c *labExecCmd) Run(context.Context) error {
+	command := c.Command
+	if len(command) > 0 && command[0] == "--" {
+		command = command[1:]
+	}
+	return deploy.LabExec(c.Name, c.Router, command)
+}
+
+type labCutCmd struct {
+	labLinkFlags
+	Silent bool `help:"Keep carrier, and lose every frame."`
+	jsonFlag
+}
+
+func (c *labCutCmd) Run(context.Context) error {
+	return deploy.LabCut(c.options(), c.Silent, c.output())
+}
+
+type labMendCmd struct {
+	labLinkFlags
+	jsonFlag
+}
+
+func (c *labMendCmd) Run(context.Context) error {
+	return deploy.LabMend(c.options(), c.output())
+}
+
+type labDownCmd struct {
+	labNameFlag
+	jsonFlag
+}
+
+func (c *labDownCmd) Run(context.Context) error {
+	return deploy.LabDown(c.Name, c.output())
+}
