@@ -1,0 +1,165 @@
+// Package config reads and checks an agent's configuration.
+package config
+
+import (
+	"net/netip"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/magnalium/magnalium/agent/internal/router"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/textfile"
+	"github.com/magnalium/magnalium/internal/wire"
+)
+
+// DefaultListen is where HTTP listens unless the file says otherwise.
+const DefaultListen = "127.0.0.1:7181"
+
+const (
+	maxFileSize   = 32 << 20
+	maxInterfaces = 1024
+)
+
+// A Config is a whole, valid configuration with its defaults filled in.
+type Config struct {
+	Name ident.Router
+	// Interfaces holds patterns as path.Match reads them.
+	Interfaces []string
+	Prefixes   []netip.Prefix
+	// KeyFile is "" only if the network is insecure.
+	KeyFile string
+	Listen  string
+	Hello   time.Duration
+	Repair  bool
+	Grace   time.Duration
+	Planes  []Plane
+
+	keyFileAt value
+}
+
+// Load reads a configuration file. Its error names the file, line and cause.
+func Load(file string) (*Config, error) {
+	text, err := textfile.Read(file, maxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(file, text)
+}
+
+// Parse is Load for the text of a file.
+func Parse(file, text string) (*Config, error) {
+	root, err := parseDocument(file, text)
+	if err != nil {
+		return nil, err
+	}
+	c := &Config{Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second}
+	insecure := false
+	err = root.fields(map[string]reader{
+		"name":       into(&c.Name, name[ident.Router]),
+		"interfaces": listInto(&c.Interfaces, maxInterfaces, pattern),
+		"prefixes":   listInto(&c.Prefixes, wire.MaxPrefixes, prefix),
+		"key_file": func(v value) error {
+			c.keyFileAt = value{file, "key_file", v.line, nil}
+			return into(&c.KeyFile, filePath)(v)
+		},
+		"insecure":     into(&insecure, boolean),
+		"listen":       into(&c.Listen, listenAddress),
+		"hello":        into(&c.Hello, duration(5*time.Millisecond, time.Minute)),
+		"repair":       into(&c.Repair, boolean),
+		"grace":        into(&c.Grace, duration(0, time.Hour)),
+		"planes":       listInto(&c.Planes, router.MaxPlanes, c.plane),
+		"policy":       unsupported,
+		"link_quality": unsupported,
+	})
+	switch {
+	case err != nil:
+		return nil, err
+	case c.KeyFile == "" && !insecure:
+		return nil, root.errorf("key_file is required, unless insecure is true")
+	case c.KeyFile != "" && insecure:
+		return nil, c.keyFileAt.errorf("insecure is true as well: remove one of the two")
+	case c.Name == "":
+		host, _ := os.Hostname()
+		if err := ident.Check(host); err != nil {
+			return nil, root.errorf("name is required, since the host name will not do: %w", err)
+		}
+		c.Name = ident.Router(host)
+	}
+	return c, nil
+}
+
+// Warnings says what is valid but probably not meant.
+func (c *Config) Warnings() []string {
+	var warnings []string
+	if c.KeyFile == "" {
+		warnings = append(warnings, "insecure is true: anyone on a link can steer this router's traffic")
+	}
+	if len(c.Interfaces) == 0 {
+		warnings = append(warnings, "there are no interfaces, so there will be no neighbours")
+	}
+	if len(c.Planes) == 0 {
+		warnings = append(warnings, "there are no planes, so nothing will be forwarded")
+	}
+	return warnings
+}
+
+// Runs reports whether the agent looks for neighbours on an interface.
+func (c *Config) Runs(on string) bool {
+	return slices.ContainsFunc(c.Interfaces, func(pattern string) bool {
+		ok, _ := path.Match(pattern, on)
+		return ok
+	})
+}
+
+func unsupported(v value) error {
+	return v.errorf("this release does not support it")
+}
+
+func name[N ~string](v value) (N, error) {
+	return parsed(v, func(s string) (N, error) { return N(s), ident.Check(s) })
+}
+
+func pattern(v value) (string, error) {
+	s, err := text(v)
+	if _, bad := path.Match(s, ""); err == nil && (bad != nil || strings.ContainsAny(s, " \t/")) {
+		err = v.errorf("%q is not an interface name or a pattern such as \"eth*\"", s)
+	}
+	return s, err
+}
+
+func prefix(v value) (netip.Prefix, error) {
+	p, err := parsed(v, headerspace.ParsePrefix)
+	if err == nil && p != p.Masked() {
+		err = v.errorf("%v has host bits set: write %v, or %v for the one address", p, p.Masked(), netip.PrefixFrom(p.Addr(), p.Addr().BitLen()))
+	}
+	return p, err
+}
+
+// filePath reads a path, which is relative to the configuration file's folder.
+func filePath(v value) (string, error) {
+	s, err := text(v)
+	if err != nil || filepath.IsAbs(s) {
+		return s, err
+	}
+	return filepath.Abs(filepath.Join(filepath.Dir(v.file), s))
+}
+
+func listenAddress(v value) (string, error) {
+	s, err := text(v)
+	if err != nil {
+		return "", err
+	}
+	literal := s
+	if port, ok := strings.CutPrefix(strings.TrimPrefix(s, "localhost"), ":"); ok {
+		literal = "0.0.0.0:" + port
+	}
+	if a, err := netip.ParseAddrPort(literal); err != nil || a.Port() == 0 {
+		return "", v.errorf("%q is not an address and a port, such as %s", s, DefaultListen)
+	}
+	return s, nil
+}

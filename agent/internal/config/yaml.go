@@ -1,0 +1,185 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v4"
+
+	"github.com/magnalium/magnalium/internal/textfile"
+)
+
+// A value is a YAML node that can say where it stands.
+type value struct {
+	file, key string
+	line      int
+	node      *yaml.Node
+}
+
+// A reader stores the value of one key.
+type reader func(value) error
+
+func parseDocument(file, text string) (value, error) {
+	var doc, another yaml.Node
+	decoder := yaml.NewDecoder(strings.NewReader(text))
+	if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
+		return value{}, textfile.Errorf(file, 1, "the configuration is empty")
+	} else if err != nil {
+		return value{}, syntaxError(file, err)
+	}
+	root := value{file: file}
+	switch err := decoder.Decode(&another); {
+	case errors.Is(err, io.EOF):
+	case err != nil:
+		return value{}, syntaxError(file, err)
+	case !root.child("", another.Content[0]).isNull():
+		return value{}, textfile.Errorf(file, another.Line, "a second document starts here, and a configuration is one")
+	}
+	return root.child("", doc.Content[0]), nil
+}
+
+func syntaxError(file string, err error) error {
+	e, ok := errors.AsType[*yaml.LoadError](err)
+	switch {
+	case !ok:
+		return &textfile.Error{File: file, Err: err}
+	case e.ContextMsg != "" && e.ContextMark.Line != e.Mark.Line:
+		return textfile.Errorf(file, e.Mark.Line, "not valid YAML: %s, %s from line %d", e.Message, e.ContextMsg, e.ContextMark.Line)
+	}
+	return textfile.Errorf(file, e.Mark.Line, "not valid YAML: %s", e.Message)
+}
+
+func (v value) child(key string, n *yaml.Node) value {
+	c := value{v.file, key, n.Line, n}
+	if n.Kind == yaml.AliasNode {
+		c.node = n.Alias
+	}
+	return c
+}
+
+func (v value) errorf(format string, args ...any) error {
+	err := fmt.Errorf(format, args...)
+	if v.key != "" {
+		err = fmt.Errorf("%s: %w", v.key, err)
+	}
+	return &textfile.Error{File: v.file, Line: v.line, Err: err}
+}
+
+func (v value) isNull() bool { return v.node.Kind == yaml.ScalarNode && v.node.ShortTag() == "!!null" }
+
+func (v value) isList() bool { return v.node.Kind == yaml.SequenceNode }
+
+// fields reads a mapping, and refuses a key that is unknown or repeated.
+func (v value) fields(readers map[string]reader) error {
+	if v.node.Kind != yaml.MappingNode {
+		return v.errorf("expected keys and their values, such as \"name: a\"")
+	}
+	seen := map[string]int{}
+	for pair := range slices.Chunk(v.node.Content, 2) {
+		at := v.child(v.key, pair[0])
+		key := at.node.Value
+		read, known := readers[key]
+		switch {
+		case !known:
+			return at.errorf("unknown key %q: the keys here are %s", key, strings.Join(slices.Sorted(maps.Keys(readers)), ", "))
+		case seen[key] > 0:
+			return at.errorf("%s was already given on line %d", key, seen[key])
+		}
+		seen[key] = at.line
+		field := v.child(key, pair[1])
+		if field.node.Kind != yaml.ScalarNode || field.isNull() {
+			field.line = at.line
+		}
+		if err := read(field); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func into[T any](dst *T, parse func(value) (T, error)) reader {
+	return func(v value) (err error) {
+		*dst, err = parse(v)
+		return err
+	}
+}
+
+// listInto appends each item as it is read. A lone value counts as a list of one.
+func listInto[T any](dst *[]T, limit int, parse func(value) (T, error)) reader {
+	return func(v value) error {
+		items := []*yaml.Node{v.node}
+		if v.isList() || v.isNull() {
+			items = v.node.Content
+		}
+		if len(items) > limit {
+			return v.errorf("there are %d, and the limit is %d", len(items), limit)
+		}
+		for _, n := range items {
+			item, err := parse(v.child(v.key, n))
+			if err != nil {
+				return err
+			}
+			*dst = append(*dst, item)
+		}
+		return nil
+	}
+}
+
+func scalar(v value) (string, error) {
+	if v.node.Kind != yaml.ScalarNode {
+		return "", v.errorf("expected one value")
+	}
+	return v.node.Value, nil
+}
+
+func text(v value) (string, error) {
+	s, err := scalar(v)
+	if s = strings.TrimSpace(s); err == nil && (s == "" || v.isNull()) {
+		err = v.errorf("the value is missing")
+	}
+	return s, err
+}
+
+func parsed[T any](v value, parse func(string) (T, error)) (T, error) {
+	s, err := text(v)
+	if err != nil {
+		return *new(T), err
+	}
+	t, err := parse(s)
+	if err != nil {
+		err = v.errorf("%w", err)
+	}
+	return t, err
+}
+
+func boolean(v value) (bool, error) {
+	return parsed(v, func(s string) (bool, error) {
+		switch strings.ToLower(s) {
+		case "true", "yes", "on":
+			return true, nil
+		case "false", "no", "off":
+			return false, nil
+		}
+		return false, fmt.Errorf("%q is neither true nor false", s)
+	})
+}
+
+func duration(least, most time.Duration) func(value) (time.Duration, error) {
+	return func(v value) (time.Duration, error) {
+		return parsed(v, func(s string) (time.Duration, error) {
+			d, err := time.ParseDuration(strings.ReplaceAll(s, " ", ""))
+			if err != nil {
+				return 0, fmt.Errorf("%q is not a duration with a unit, such as 100ms or 10s", s)
+			}
+			if d < least || d > most {
+				return 0, fmt.Errorf("%v is not between %v and %v", d, least, most)
+			}
+			return d, nil
+		})
+	}
+}

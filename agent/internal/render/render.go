@@ -1,0 +1,170 @@
+// Package render writes an agent's documents as tables for people.
+package render
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/magnalium/magnalium/agent/internal/report"
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// plain keeps text that came from elsewhere from steering the terminal.
+func plain(s string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) {
+			return '?'
+		}
+		return r
+	}, s)
+}
+
+type table [][]string
+
+func (t *table) add(cells ...string) { *t = append(*t, cells) }
+
+// addSets adds a row with its first set last, and a line for each further set.
+func (t *table) addSets(sets report.Sets, cells ...string) {
+	lines := sets.Sets
+	if more := sets.SetCount - len(lines); more > 0 {
+		lines = append(lines, fmt.Sprintf("and %d more (--all lists them)", more))
+	}
+	for _, line := range lines {
+		t.add(append(cells, line)...)
+		cells = make([]string, len(cells))
+	}
+}
+
+func (t table) String() string {
+	var b strings.Builder
+	w := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
+	for _, row := range t {
+		for i := range row {
+			row[i] = plain(row[i])
+		}
+		fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	w.Flush()
+	return b.String()
+}
+
+func orDash[S ~string](s S) string { return cmp.Or(string(s), "-") }
+
+func path(routers []ident.Router) string {
+	names := make([]string, len(routers))
+	for i, r := range routers {
+		names[i] = string(r)
+	}
+	return strings.Join(names, " ")
+}
+
+func hop(h *report.NextHop) string {
+	if h == nil {
+		return "-"
+	}
+	return cmp.Or(string(h.Neighbor), h.Gateway.String()) + " on " + h.Interface
+}
+
+// Health lists the problems, and is empty if there is none.
+func Health(doc report.Health) string {
+	if len(doc.Problems) == 0 {
+		return ""
+	}
+	var b strings.Builder
+	for _, p := range doc.Problems {
+		fmt.Fprintf(&b, "Problem: %s\n", plain(p))
+	}
+	return b.String() + "\n"
+}
+
+// Planes writes the planes.
+func Planes(doc report.Planes) string {
+	t := table{{"PLANE", "SOURCE", "STATE", "RULES", "RIGHT", "WRONG", "CARRIES", "COMMAND"}}
+	for _, p := range doc.Planes {
+		state, command := "waiting", "-"
+		if p.Ready {
+			state = "ready"
+		}
+		if p.Process != nil {
+			command = "not running"
+			if p.Process.PID != 0 {
+				command = "process " + strconv.Itoa(p.Process.PID)
+			}
+			command += fmt.Sprintf(", %d restarts", p.Process.Restarts)
+		}
+		t.add(string(p.Name), p.Source, state, strconv.Itoa(p.Rules), strconv.Itoa(p.Right), strconv.Itoa(p.Wrong), strconv.Itoa(p.Carries), command)
+	}
+	return t.String() + "\nMost preferred first. RIGHT and WRONG count the packet sets that the plane does and\ndoes not deliver from here, and CARRIES those that are assigned to it.\n"
+}
+
+var stateLegend = map[flood.State]string{
+	flood.StateOneWay:         "we hear it, but it does not accept us",
+	flood.StateLost:           "it fell silent, or the link is down",
+	flood.StateWrongKey:       "its frames fail authentication, so it has the wrong key or none",
+	flood.StateUnknownVersion: "it speaks a version of the protocol that this release does not",
+	flood.StateDuplicateName:  "it has our name, or another neighbour's",
+}
+
+// Neighbors writes the neighbours.
+func Neighbors(doc report.Neighbors) string {
+	t := table{{"NEIGHBOUR", "INTERFACE", "STATE", "QUALITY", "FOR", "MAC"}}
+	legend := "\nQUALITY is the share of its recent hellos that arrived.\n"
+	for _, n := range doc.Neighbors {
+		t.add(string(n.Name), n.Interface, string(n.State), fmt.Sprintf("%.2f", n.Quality), time.Since(n.Since).Round(time.Second).String(), n.MAC)
+		if meaning := stateLegend[n.State]; !strings.Contains(legend, meaning) {
+			legend += fmt.Sprintf("%s: %s.\n", n.State, meaning)
+		}
+	}
+	return t.String() + legend
+}
+
+// LEC writes the LEC tables.
+func LEC(doc report.LEC) string {
+	t := table{{"PLANE", "VERDICT", "PATH", "PACKETS"}}
+	for _, c := range doc.Classes {
+		t.addSets(c.Sets, string(c.Plane), string(c.Verdict), path(c.Path))
+	}
+	return t.String() + "\nA row is a class: the packets that the plane takes along one path. A path that is\nnot ok ends at the router that drops, at the first repeat, or beyond the failed link.\n"
+}
+
+// Assignments writes the assignment table.
+func Assignments(doc report.AssignmentTable) string {
+	t := table{{"PLANE", "STEP", "VIA", "STANDBY", "PATH", "PACKETS"}}
+	for _, a := range doc.Assignments {
+		t.addSets(a.Sets, orDash(a.Plane), string(a.Step), hop(a.Via), hop(a.Standby), path(a.Path))
+	}
+	return t.String() + `
+verified: the plane is right all the way.  proposed: it gives the next hop only.
+repair: no plane delivers, a neighbour does.  grace: the old route stays for now.
+The kernel takes the STANDBY by itself when the link to VIA loses carrier.
+`
+}
+
+// Trace writes a trace.
+func Trace(doc report.Trace) string {
+	summary := table{{"Outcome:", string(doc.Outcome)}, {"Plane:", orDash(doc.Plane)}, {"Path:", path(doc.Path)}}
+	if doc.Via != nil {
+		summary.add("Via:", hop(doc.Via))
+		summary.add("Standby:", hop(doc.Standby))
+	}
+	if doc.Prefix.IsValid() {
+		summary.add("Owner:", fmt.Sprintf("%s (%v)", path(doc.Owners), doc.Prefix))
+	}
+	summary.add("Why:", doc.Reason)
+	t := table{{"PLANE", "VERDICT", "PATH"}}
+	for _, p := range doc.Planes {
+		t.add(string(p.Name), string(p.Verdict), path(p.Path))
+	}
+	return summary.String() + "\n" + t.String()
+}
+
+// Event writes one event as a line.
+func Event(e report.Event) string {
+	return fmt.Sprintf("%s  %-10s  %s\n", e.Time.Local().Format("15:04:05.000"), plain(string(e.Kind)), plain(e.Text))
+}

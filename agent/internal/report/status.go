@@ -1,0 +1,110 @@
+package report
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// LEC is the document at /lec.
+type LEC struct {
+	Router  ident.Router `json:"router"`
+	Classes []Class      `json:"classes"`
+}
+
+// AssignmentTable is the document at /assignments.
+type AssignmentTable struct {
+	Router      ident.Router `json:"router"`
+	Assignments []Assignment `json:"assignments"`
+}
+
+// Planes is the document at /planes, most preferred first.
+type Planes struct {
+	Router ident.Router `json:"router"`
+	Planes []Plane      `json:"planes"`
+}
+
+// A Plane is the health of one control plane.
+type Plane struct {
+	Name   ident.Plane `json:"name"`
+	Source string      `json:"source"`
+	Ready  bool        `json:"ready"`
+	Rules  int         `json:"rules"`
+	// Right and Wrong count the packet sets in HS^T and HS^F, and Carries those
+	// that are assigned to the plane.
+	Right   int `json:"right"`
+	Wrong   int `json:"wrong"`
+	Carries int `json:"carries"`
+	// Unmodelled counts the rules that cannot be verified. Problems names the first.
+	Unmodelled int      `json:"unmodelled"`
+	Process    *Process `json:"process,omitempty"`
+	Problems   []string `json:"problems"`
+}
+
+// A Process is the state of a plane's command. PID is 0 while it does not run.
+type Process struct {
+	PID      int    `json:"pid"`
+	Restarts int    `json:"restarts"`
+	LastExit string `json:"last_exit,omitempty"`
+}
+
+// Neighbors is the document at /neighbors.
+type Neighbors struct {
+	Router    ident.Router `json:"router"`
+	Neighbors []Neighbor   `json:"neighbors"`
+}
+
+// A Neighbor is one router as heard on one interface.
+type Neighbor struct {
+	Name      ident.Router `json:"name"`
+	Interface string       `json:"interface"`
+	State     flood.State  `json:"state"`
+	Quality   float64      `json:"quality"`
+	MAC       string       `json:"mac"`
+	Addresses []netip.Addr `json:"addresses"`
+	Since     time.Time    `json:"since"`
+	LastHeard time.Time    `json:"last_heard"`
+}
+
+// Health is the document at /healthz.
+type Health struct {
+	Router ident.Router `json:"router"`
+	// Status is "ok", or "degraded" if there are problems.
+	Status   string   `json:"status"`
+	Problems []string `json:"problems"`
+}
+
+// Events is the document at /events, oldest first.
+type Events struct {
+	Router ident.Router `json:"router"`
+	Events []Event      `json:"events"`
+}
+
+// An EventKind says what an event is about.
+type EventKind string
+
+// The kinds of event.
+const (
+	AgentEvent      EventKind = "agent"
+	NeighborEvent   EventKind = "neighbor"
+	PlaneEvent      EventKind = "plane"
+	AssignmentEvent EventKind = "assignment"
+	ProblemEvent    EventKind = "problem"
+)
+
+// An Event is something that happened. Seq counts from 1 at each start.
+type Event struct {
+	Seq      uint64       `json:"seq"`
+	Time     time.Time    `json:"time"`
+	Kind     EventKind    `json:"kind"`
+	Neighbor ident.Router `json:"neighbor,omitempty"`
+	Plane    ident.Plane  `json:"plane,omitempty"`
+	Text     string       `json:"text"`
+}
+
+// A Failure is the document that comes with an error status.
+type Failure struct {
+	Error string `json:"error"`
+}

@@ -1,0 +1,107 @@
+package web
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/magnalium/magnalium/agent/internal/report"
+	"github.com/magnalium/magnalium/agent/internal/router"
+	"github.com/magnalium/magnalium/agent/internal/store"
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/verify"
+)
+
+func (s *site) lec(p *params) report.LEC {
+	tables := s.Store.State().Tables
+	return report.LEC{Router: tables.Name, Classes: report.Classes(tables, p.query())}
+}
+
+func (s *site) assignments(p *params) report.AssignmentTable {
+	tables := s.Store.State().Tables
+	return report.AssignmentTable{Router: tables.Name, Assignments: report.Assignments(tables, p.query())}
+}
+
+func (s *site) trace(p *params) report.Trace {
+	packet := p.packet()
+	if p.err != nil {
+		return report.Trace{}
+	}
+	return report.TraceOf(s.Store.State().Tables, packet)
+}
+
+func (s *site) planes(*params) report.Planes {
+	state := s.Store.State()
+	census := report.CensusOf(state.Tables)
+	doc := report.Planes{Router: state.Tables.Name, Planes: []report.Plane{}}
+	for _, plane := range state.Tables.Planes {
+		source := state.Sources[plane.Name]
+		row := report.Plane{
+			Name: plane.Name, Source: source.Name, Ready: source.Ready, Rules: plane.Rules, Carries: census.Carried[plane.Name],
+			Unmodelled: plane.Unmodelled, Process: source.Process, Problems: planeProblems(plane, source),
+		}
+		for verdict, n := range census.Verdicts[plane.Name] {
+			if verdict == verify.OK {
+				row.Right += n
+			} else {
+				row.Wrong += n
+			}
+		}
+		doc.Planes = append(doc.Planes, row)
+	}
+	return doc
+}
+
+func planeProblems(plane router.Plane, source store.Source) []string {
+	problems := []string{}
+	if source.Problem != "" {
+		problems = append(problems, source.Problem)
+	}
+	if p := source.Process; p != nil && p.PID == 0 && p.LastExit != "" {
+		problems = append(problems, "its command is not running: "+p.LastExit)
+	}
+	for _, gap := range plane.Gaps {
+		problems = append(problems, fmt.Sprintf("%v is not modelled (%s), so it is never verified", gap.Match, gap.Why))
+	}
+	return problems
+}
+
+func (s *site) neighbors(*params) report.Neighbors {
+	tables := s.Store.State().Tables
+	doc := report.Neighbors{Router: tables.Name, Neighbors: []report.Neighbor{}}
+	for _, n := range s.Neighbors() {
+		doc.Neighbors = append(doc.Neighbors, report.Neighbor{
+			Name: n.Name, Interface: tables.Neighbors.InterfaceName(n.Link), State: n.State, Quality: n.Quality,
+			MAC: net.HardwareAddr(n.MAC[:]).String(), Addresses: append([]netip.Addr{}, n.Addrs...), Since: n.Since, LastHeard: n.LastHeard,
+		})
+	}
+	return doc
+}
+
+// health lists what an operator has to mend. The status is 200 all the same: an
+// agent that answers is routing, and restarting it would mend none of these.
+func (s *site) health(*params) report.Health {
+	state := s.Store.State()
+	doc := report.Health{Router: state.Tables.Name, Status: "ok", Problems: append([]string{}, s.Kernel().Problems...)}
+	add := func(format string, args ...any) { doc.Problems = append(doc.Problems, fmt.Sprintf(format, args...)) }
+	if state.ReloadError != "" {
+		add("the last reload was refused: %s", state.ReloadError)
+	}
+	if state.Tables.NameIsShared {
+		add("another router is also named %s", state.Tables.Name)
+	}
+	for _, n := range s.neighbors(nil).Neighbors {
+		if n.State != flood.StateUp && n.State != flood.StateLost {
+			add("neighbour %s on %s: %s", n.Name, n.Interface, n.State)
+		}
+	}
+	for _, plane := range state.Tables.Planes {
+		for _, problem := range planeProblems(plane, state.Sources[plane.Name]) {
+			add("plane %s: %s", plane.Name, problem)
+		}
+	}
+	if len(doc.Problems) > 0 {
+		doc.Status = "degraded"
+	}
+	return doc
+}

@@ -1,0 +1,136 @@
+package web
+
+import (
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/magnalium/magnalium/agent/internal/report"
+	"github.com/magnalium/magnalium/agent/internal/store"
+	"github.com/magnalium/magnalium/composer"
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/verify"
+)
+
+func (s *site) metrics() http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true})
+}
+
+// A collector reads the published state at each scrape, so routing updates no metric.
+type collector struct{ *site }
+
+// Describe says nothing, which lets the series come and go with planes and neighbours.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	state, out := c.Store.State(), series(ch)
+	out.planes(state)
+	out.neighbors(c.neighbors(nil).Neighbors)
+	out.frames(c.Frames())
+
+	k := c.Kernel()
+	out.gauge("kernel_routes", "Routes of ours in the kernel.", float64(k.Routes))
+	out.gauge("kernel_rules", "Rules of ours in the kernel.", float64(k.Rules))
+	out.gauge("kernel_problems", "Routes, rules and sysctls that are reported as wrong.", float64(len(k.Problems)))
+	out.counter("kernel_writes_total", "Requests sent to the kernel.", k.Writes)
+	out.counter("kernel_errors_total", "Requests that the kernel refused.", k.Errors)
+	out.counter("kernel_restored_total", "Routes and rules put right after something else changed them.", k.Restored)
+
+	n := state.Tables.Counters
+	out.gauge("routers", "Routers whose prefixes are known, this one included.", float64(state.Tables.Routers))
+	out.counter("messages_sent_total", "Messages sent to neighbours.", n.Sent)
+	out.counter("messages_received_total", "Messages received from neighbours.", n.Received)
+	for reason, count := range map[string]uint64{"malformed": n.Malformed, "unknown-type": n.Unknown} {
+		out.counter("messages_dropped_total", "Messages that were not understood.", count, "reason", reason)
+	}
+	out.counter("probes_total", "Handshakes started.", n.Probes)
+	out.counter("probes_refused_total", "Refusals of our handshakes.", n.Refusals)
+	for result, count := range map[string]uint64{"ok": state.Reloads, "refused": state.FailedReloads} {
+		out.counter("reloads_total", "Reloads of the configuration.", count, "result", result)
+	}
+}
+
+type series chan<- prometheus.Metric
+
+// emit takes the labels as names and values in turn.
+func (s series) emit(kind prometheus.ValueType, name, help string, v float64, labels []string) {
+	pairs := prometheus.Labels{}
+	for i := 0; i < len(labels); i += 2 {
+		pairs[labels[i]] = labels[i+1]
+	}
+	// An interface's name need not be UTF-8, and then its series is left out.
+	if m, err := prometheus.NewConstMetric(prometheus.NewDesc("magnalium_"+name, help, nil, pairs), kind, v); err == nil {
+		s <- m
+	}
+}
+
+func (s series) gauge(name, help string, v float64, labels ...string) {
+	s.emit(prometheus.GaugeValue, name, help, v, labels)
+}
+
+func (s series) counter(name, help string, v uint64, labels ...string) {
+	s.emit(prometheus.CounterValue, name, help, float64(v), labels)
+}
+
+func truth(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+func (s series) planes(state *store.State) {
+	census := report.CensusOf(state.Tables)
+	for _, step := range []composer.Step{composer.Local, composer.Attached, composer.Verified, composer.Proposed, composer.Repair, composer.Grace, composer.Drop} {
+		s.gauge("assigned_sets", "Packet sets, by the step that assigned them.", float64(census.Steps[step]), "step", string(step))
+	}
+	s.gauge("standby_sets", "Packet sets that have a standby in the kernel.", float64(census.Standbys))
+	for _, plane := range state.Tables.Planes {
+		name, source := string(plane.Name), state.Sources[plane.Name]
+		s.gauge("plane_ready", "Whether the plane's source has given its rules.", truth(source.Ready), "plane", name)
+		s.gauge("plane_rules", "Rules in the plane's FIB.", float64(plane.Rules), "plane", name)
+		s.gauge("plane_unmodelled_rules", "Rules that cannot be verified.", float64(plane.Unmodelled), "plane", name)
+		s.gauge("plane_carried_sets", "Packet sets that are assigned to the plane.", float64(census.Carried[plane.Name]), "plane", name)
+		for _, v := range []verify.Verdict{verify.OK, verify.BlackHole, verify.Loop, verify.LinkDown} {
+			s.gauge("plane_sets", "Packet sets, by the plane's verdict.", float64(census.Verdicts[plane.Name][v]), "plane", name, "verdict", string(v))
+		}
+		if p := source.Process; p != nil {
+			s.gauge("plane_running", "Whether the plane's command is running.", truth(p.PID != 0), "plane", name)
+			s.counter("plane_restarts_total", "Restarts of the plane's command.", uint64(p.Restarts), "plane", name)
+		}
+	}
+}
+
+func (s series) neighbors(rows []report.Neighbor) {
+	states := map[flood.State]int{
+		flood.StateUp: 0, flood.StateOneWay: 0, flood.StateLost: 0, flood.StateWrongKey: 0, flood.StateUnknownVersion: 0, flood.StateDuplicateName: 0,
+	}
+	for _, n := range rows {
+		if states[n.State]++; n.State == flood.StateUp {
+			s.gauge("neighbor_quality", "The share of a neighbour's hellos that arrive.", n.Quality, "neighbor", string(n.Name), "interface", n.Interface)
+		}
+	}
+	for state, n := range states {
+		s.gauge("neighbors", "Neighbours on each link, by state.", float64(n), "state", string(state))
+	}
+}
+
+func (s series) frames(n flood.Counters) {
+	s.counter("frames_sent_total", "Frames sent.", n.Sent)
+	s.counter("frames_received_total", "Frames received, dropped ones included.", n.Received)
+	s.counter("frames_sent_bytes_total", "Bytes of the frames sent.", n.SentBytes)
+	s.counter("frames_received_bytes_total", "Bytes of the frames received.", n.ReceivedBytes)
+	s.counter("frames_unsent_total", "Frames that the kernel would not take.", n.Unsent)
+	s.counter("frames_retransmitted_total", "Segments sent again.", n.Retransmitted)
+	s.counter("session_resets_total", "Sessions with a neighbour that this router started afresh.", n.Resets)
+	for reason, count := range map[string]uint64{
+		"unauthenticated": n.Unauthenticated, "replayed": n.Replayed, "unproven": n.Unproven, "truncated": n.Truncated, "malformed": n.Malformed,
+		"unknown-version": n.UnknownVersion, "unknown-type": n.UnknownType, "misdirected": n.Misdirected, "crowded": n.Crowded,
+	} {
+		s.counter("frames_dropped_total", "Frames that were refused and changed nothing.", count, "reason", reason)
+	}
+}

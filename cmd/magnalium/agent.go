@@ -1,0 +1,67 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/magnalium/magnalium/agent"
+)
+
+type configFlag struct {
+	Config string `required:"" placeholder:"FILE" help:"The agent's configuration."`
+}
+
+type agentCmd struct {
+	configFlag
+	LogLevel slog.Level `default:"info" help:"debug, info, warn or error. Debug adds every change of assignment."`
+}
+
+func (c *agentCmd) Run(ctx context.Context) error {
+	reload := make(chan os.Signal, 1)
+	signal.Notify(reload, syscall.SIGHUP)
+	// A log reader that goes away must not stop routing. Planes would inherit Ignore.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel}))
+	return agent.Run(ctx, agent.Options{ConfigFile: c.Config, Reload: reload, Log: log})
+}
+
+type checkCmd struct {
+	File string `arg:"" help:"The configuration."`
+	jsonFlag
+}
+
+func (c *checkCmd) Run() error {
+	warnings, invalid := agent.Check(c.File)
+	doc := struct {
+		Valid    bool     `json:"valid"`
+		Error    string   `json:"error,omitempty"`
+		Warnings []string `json:"warnings"`
+	}{Valid: invalid == nil, Warnings: append([]string{}, warnings...)}
+	if invalid != nil {
+		doc.Error = invalid.Error()
+		return errors.Join(invalid, report(c.jsonFlag, doc, ""))
+	}
+	text := c.File + " is valid\n"
+	for _, w := range warnings {
+		text += "warning: " + w + "\n"
+	}
+	return report(c.jsonFlag, doc, text)
+}
+
+type flushCmd struct {
+	configFlag
+	jsonFlag
+}
+
+func (c *flushCmd) Run() error {
+	n, err := agent.Flush(c.Config)
+	if err != nil {
+		return err
+	}
+	return report(c.jsonFlag, map[string]int{"removed": n}, fmt.Sprintf("Removed %d routes and rules\n", n))
+}

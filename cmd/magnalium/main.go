@@ -1,0 +1,65 @@
+// Command magnalium is the routing agent, and the tools that go with it.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+)
+
+type commands struct {
+	Demo    demoCmd    `cmd:"" help:"Build a small network, break it in several ways, show what happened, and clean up."`
+	Agent   agentCmd   `cmd:"" help:"Run one router. SIGHUP reloads its configuration, and its routes stay on exit."`
+	Check   checkCmd   `cmd:"" help:"Validate a configuration."`
+	Flush   flushCmd   `cmd:"" help:"Remove the routes and rules that the agent put in the kernel."`
+	Show    showCmd    `cmd:"" help:"Print a table of the running agent."`
+	Trace   traceCmd   `cmd:"" help:"Ask the running agent where a packet goes, and why."`
+	Monitor monitorCmd `cmd:"" help:"Print the running agent's events as they happen."`
+	Verify  verifyCmd  `cmd:"" help:"Verify a network's FIBs from a file."`
+	Lab     labCmd     `cmd:"" help:"Build and break networks in namespaces."`
+}
+
+func main() {
+	if len(os.Args) == 1 {
+		os.Args = append(os.Args, "--help")
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := kong.Parse(new(commands),
+		kong.Name("magnalium"),
+		kong.Description("Magnalium verifies where each control plane takes packets, and installs the most preferred one that is right."),
+		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.ShortUsageOnError(),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+	).Run()
+	stop()
+	if err == nil {
+		return
+	}
+	if err.Error() != "" {
+		fmt.Fprintln(os.Stderr, "magnalium:", err)
+	}
+	var coded kong.ExitCoder
+	if errors.As(err, &coded) && err.Error() == "" {
+		os.Exit(coded.ExitCode())
+	}
+	os.Exit(1)
+}
+
+type jsonFlag struct {
+	JSON bool `help:"Report as JSON."`
+}
+
+// report prints a document as JSON if that was asked for, and otherwise the text.
+func report[D any](f jsonFlag, doc D, text string) error {
+	if f.JSON {
+		return json.NewEncoder(os.Stdout).Encode(doc)
+	}
+	_, err := fmt.Print(text)
+	return err
+}
