@@ -1,0 +1,73 @@
+package sim
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// randomWorld returns a connected network of three to nine routers that are not
+// started yet. It may have parallel links, a shared medium, links without IPv4,
+// a default gateway and a prefix with two owners.
+func randomWorld(seed uint64) *world {
+	w := newWorld(seed, []ident.Plane{"first", "second", "third"}[:2+seed%2]...)
+	w.repair = w.chance(0.5)
+	w.weather.spread = pick(w, []time.Duration{0, time.Millisecond, 10 * time.Millisecond})
+	for i := range 3 + w.random.IntN(7) {
+		n := w.addRouter(ident.Router(rune('a' + i)))
+		if i > 0 {
+			w.connect(w.chance(0.7), n, pick(w, w.nodes[:i]))
+		}
+	}
+	for range 1 + w.random.IntN(len(w.nodes)) {
+		order := w.random.Perm(len(w.nodes))
+		ends := []*node{w.nodes[order[0]], w.nodes[order[1]]}
+		if w.chance(0.1) {
+			ends = append(ends, w.nodes[order[2]])
+		}
+		w.connect(w.chance(0.7), ends...)
+	}
+
+	var destinations []netip.Addr
+	for range 2 {
+		prefix := pick(w, pick(w, w.nodes).prefixes)
+		destinations = append(destinations, prefix.Addr().Next(), prefix.Addr().Next().Next())
+	}
+	if w.chance(0.3) {
+		gateway := pick(w, w.nodes)
+		gateway.prefixes = append(gateway.prefixes, netip.MustParsePrefix("0.0.0.0/0"))
+		destinations = append(destinations, netip.MustParseAddr("192.0.2.1"))
+	}
+	if w.chance(0.3) {
+		for _, i := range w.random.Perm(len(w.nodes))[:2] {
+			w.nodes[i].prefixes = append(w.nodes[i].prefixes, netip.MustParsePrefix("10.99.0.0/24"))
+		}
+		destinations = append(destinations, netip.MustParseAddr("10.99.0.1"))
+	}
+	for _, dst := range destinations {
+		w.sample(dst, headerspace.TCP, 22)
+		w.sample(dst, headerspace.UDP, 5000)
+	}
+	return w
+}
+
+// sample has the oracle watch a packet, from some router's prefix.
+func (w *world) sample(dst netip.Addr, proto headerspace.Proto, port uint16) {
+	src := pick(w, w.nodes).prefixes[headerspace.FamilyOf(dst)].Addr().Next()
+	w.oracle.packets = append(w.oracle.packets, packet{headerspace.Packet{Dst: dst, Src: src, Proto: proto, DPort: port, SPort: 40000}, w.owners(dst)})
+}
+
+// boot starts every router, with planes that are right, and waits for rest.
+func (w *world) boot(cost func() func(*segment) int) {
+	for plane := range w.planes {
+		for i, rules := range w.shortest(cost()) {
+			w.nodes[i].fibs[plane] = rules
+		}
+	}
+	for _, n := range w.nodes {
+		w.after(w.upTo(50*time.Millisecond), n.start)
+	}
+	w.rest(detection)
+}

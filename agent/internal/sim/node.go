@@ -1,0 +1,162 @@
+package sim
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/magnalium/magnalium/agent/internal/router"
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/fib"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/netif"
+)
+
+var networkKey = []byte("the key of the simulated network")
+
+type output = router.Output
+
+// A node is a router's hardware, with what outlives its agent.
+type node struct {
+	world    *world
+	id       int
+	name     ident.Router
+	prefixes []netip.Prefix
+	ports    []*port
+	// A router without power forwards nothing. An unplugged one has no carrier either.
+	powered, unplugged bool
+	kernel             kernel
+	fibs               []plan
+	agent              *agent // nil while none runs
+}
+
+// An agent is one run of the daemon, with its event loop turned into events.
+type agent struct {
+	*node
+	flood  *flood.Node
+	router *router.Router
+	links  []netif.Interface
+	inbox  []func()
+	awake  bool
+	// doomed makes it die partway through its next write to the kernel.
+	doomed            bool
+	floodDue, loopDue time.Time
+}
+
+func (n *node) settings() router.Settings {
+	return router.Settings{Prefixes: n.prefixes, Planes: n.world.planes, Repair: n.world.repair, Grace: grace}
+}
+
+func (n *node) start() {
+	w := n.world
+	var seed [32]byte
+	binary.BigEndian.PutUint64(seed[:], w.random.Uint64())
+	a := &agent{node: n, links: n.interfaces()}
+	a.flood = flood.New(flood.Config{Name: n.name, Key: networkKey, Hello: hello, Seed: seed}, w.now)
+	a.router = router.New(router.Config{
+		Name: n.name, Settings: n.settings(), Interfaces: a.links, Inherited: n.kernel.dump(), Seed: w.random.Uint64(),
+	}, w.now)
+	n.agent, w.oracle.disturbed = a, w.now
+	a.flood.SetInterfaces(w.now, a.links, nil)
+	a.drain()
+	a.post(func() {})
+	// Each source takes its own time to read its plane.
+	for i, plane := range w.planes {
+		w.after(w.upTo(20*time.Millisecond), func() {
+			rules := slices.Clone(n.fibs[i])
+			a.post(func() { a.router.Update(plane, fib.Update{Replace: true, Set: rules}) })
+		})
+	}
+}
+
+func (n *node) kill() { n.agent, n.world.oracle.disturbed = nil, n.world.now }
+
+func (a *agent) alive() bool { return a.node.agent == a }
+
+// post queues an input. The loop gets round to it soon, with whatever else waits.
+func (a *agent) post(input func()) {
+	a.inbox = append(a.inbox, input)
+	if !a.awake {
+		a.awake = true
+		a.world.after(a.world.upTo(a.world.weather.spread), a.loop)
+	}
+}
+
+func (a *agent) noticeLinks() {
+	links := a.interfaces()
+	if slices.EqualFunc(links, a.links, func(x, y netif.Interface) bool { return x.Up == y.Up }) {
+		return
+	}
+	a.links = links
+	a.post(func() {
+		a.router.SetInterfaces(links)
+		a.flood.SetInterfaces(a.world.now, links, nil)
+	})
+}
+
+func (a *agent) loop() {
+	if !a.alive() {
+		return
+	}
+	w := a.world
+	for _, input := range a.inbox {
+		input()
+	}
+	a.inbox, a.awake = nil, false
+
+	out := a.router.Settle(w.now)
+	if w.observe != nil {
+		w.observe(a.node, out)
+	}
+	for _, err := range out.Faults {
+		w.oracle.failf("%s: %v", a.name, err)
+	}
+	if len(out.Routes)+len(out.Messages) > 0 {
+		w.active = w.now
+	}
+	for _, change := range out.Routes {
+		if a.doomed && w.chance(0.3) {
+			w.tell("%s dies while it writes", a.name)
+			a.kill()
+			return
+		}
+		if a.kernel.apply(change) {
+			w.oracle.check(&change.Match)
+		}
+	}
+	for _, m := range out.Messages {
+		a.flood.Send(w.now, m.To, m.Payload)
+	}
+	a.drain()
+	a.schedule(&a.loopDue, a.router.Deadline(), func() { a.post(func() {}) })
+}
+
+func (a *agent) drain() {
+	w := a.world
+	out := a.flood.Drain(w.now)
+	for _, f := range out.Frames {
+		w.transmit(a.ports[f.Link-1], f)
+	}
+	for _, e := range out.Events {
+		a.post(func() { a.router.Handle(w.now, e) })
+	}
+	a.schedule(&a.floodDue, a.flood.Deadline(), func() {
+		a.flood.Tick(w.now)
+		a.drain()
+	})
+}
+
+// schedule moves a timer to a new time.
+func (a *agent) schedule(timer *time.Time, at time.Time, fire func()) {
+	if timer.Equal(at) {
+		return
+	}
+	*timer = at
+	a.world.after(at.Sub(a.world.now), func() {
+		if a.alive() && timer.Equal(at) {
+			*timer = time.Time{}
+			fire()
+		}
+	})
+}

@@ -1,0 +1,196 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/magnalium/magnalium/agent/internal/report"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/verify"
+)
+
+// The oracle holds the kernels to the promises, for a sample of packets.
+type oracle struct {
+	world   *world
+	packets []packet
+	// noLoop and noLoss name the promise that forbids them just now, if one does.
+	noLoop, noLoss string
+	// delivered is what noLoss protects: for each packet, the routers that had it
+	// delivered when the promise began.
+	delivered [][]*node
+	// looping holds, for each packet, a loop that is there now.
+	looping map[int]walk
+	// disturbed is when a link, a router or an agent last came or went.
+	disturbed time.Time
+	walks     int
+	failure   error
+}
+
+func (o *oracle) failf(format string, args ...any) {
+	if o.failure == nil {
+		o.failure = fmt.Errorf(format, args...)
+		o.world.tell("FAILED")
+	}
+}
+
+// forbidLoss makes a promise that what is delivered now stays so.
+func (o *oracle) forbidLoss(promise string) {
+	o.noLoss, o.delivered = promise, make([][]*node, len(o.packets))
+	for i, p := range o.packets {
+		for _, n := range o.world.nodes {
+			if n.powered && p.follow(n).ending == delivered {
+				o.delivered[i] = append(o.delivered[i], n)
+			}
+		}
+	}
+}
+
+// check walks, from every router, the packets whose forwarding may have changed:
+// those of a match, or all.
+func (o *oracle) check(changed *headerspace.Match) {
+	if o.looping == nil {
+		o.looping = map[int]walk{}
+	}
+	for i, p := range o.packets {
+		if changed != nil && !matches(*changed, p.Packet) {
+			continue
+		}
+		delete(o.looping, i)
+		for _, n := range o.world.nodes {
+			if !n.powered {
+				continue
+			}
+			o.walks++
+			k := p.follow(n)
+			if k.ending == looped {
+				if o.looping[i] = k; o.noLoop != "" {
+					o.failf("%s: %v %v", o.noLoop, p, k)
+				}
+			}
+			if k.ending != delivered && o.noLoss != "" && slices.Contains(o.delivered[i], n) {
+				o.failf("%s: %v is no longer delivered: %v", o.noLoss, p, k)
+			}
+		}
+	}
+}
+
+// afterEvent checks that no loop outlasts the messages in flight, among which are
+// the hellos that have yet to be missed.
+func (o *oracle) afterEvent() {
+	w := o.world
+	if len(o.looping) == 0 || w.weather.loss > 0 || w.now.Sub(o.disturbed) < detection || !w.quiet() {
+		return
+	}
+	for i, p := range o.packets {
+		if k, ok := o.looping[i]; ok {
+			o.failf("P6: with no message in flight, %v %v", p, k)
+		}
+	}
+}
+
+// checkRest checks the promises that hold at rest.
+func (o *oracle) checkRest() {
+	for _, n := range o.world.nodes {
+		if !n.powered {
+			continue
+		}
+		snapshot := n.agent.router.Snapshot(o.world.now)
+		for _, p := range o.packets {
+			// A router that has never heard of a destination's owner cannot know it.
+			box := p.Box()
+			if known := snapshot.Owners.At(&box).Value; !slices.ContainsFunc(p.owners, func(n *node) bool { return known.Has(n.name) }) {
+				if n.connected(p.owners) {
+					o.failf("%s has not heard who owns %v", n.name, p.Dst)
+				}
+				continue
+			}
+			k := p.follow(n)
+			o.checkChoice(n, p, k)
+			o.checkReport(n, p, k, report.TraceOf(snapshot, p.Packet))
+		}
+	}
+}
+
+// connected reports whether working links lead from n to one of some routers.
+func (n *node) connected(to []*node) bool {
+	reached := []*node{n}
+	for i := 0; i < len(reached); i++ {
+		if slices.Contains(to, reached[i]) {
+			return true
+		}
+		for _, x := range reached[i].wires() {
+			if x.from.reaches(x.to) && !slices.Contains(reached, x.to.node) {
+				reached = append(reached, x.to.node)
+			}
+		}
+	}
+	return false
+}
+
+// checkChoice checks P1, and then the other steps of the choice.
+func (o *oracle) checkChoice(n *node, p packet, k walk) {
+	if k.ending != delivered && (k.ending != dropped || len(k.path) > 1) {
+		o.failf("P1: at rest, %v is neither delivered nor dropped at once: %v", p, k)
+	}
+	if slices.Contains(p.owners, n) {
+		return
+	}
+	for plane, name := range o.world.planes {
+		routes := p.routes(n, plane, nil)
+		if len(routes) == 0 {
+			continue
+		}
+		if k.ending != delivered || !slices.ContainsFunc(routes, func(path []*node) bool { return path[1] == k.path[1] }) {
+			o.failf("P1: plane %s delivers %v by %v, but it is %v", name, p, walk{path: routes[0]}, k)
+		}
+		return
+	}
+	for plane, name := range o.world.planes {
+		var usable []*node
+		for _, next := range p.proposals(n, plane) {
+			if onward := p.follow(next); onward.ending == delivered && !slices.Contains(onward.path, n) {
+				usable = append(usable, next)
+			}
+		}
+		if len(usable) == 0 {
+			continue
+		}
+		if k.ending != delivered || !slices.Contains(usable, k.path[1]) {
+			o.failf("P1: plane %s proposes %s, which delivers %v, but it is %v", name, usable[0].name, p, k)
+		}
+		return
+	}
+	if !o.world.repair && k.ending == delivered {
+		o.failf("P1: with repair off, %v takes a next hop that no plane proposes: %v", p, k)
+	}
+}
+
+// checkReport checks P2.
+func (o *oracle) checkReport(n *node, p packet, k walk, t report.Trace) {
+	if string(t.Outcome) != string(k.ending) || !slices.Equal(t.Path, k.names()) {
+		o.failf("P2: %s reports %v as %s %v, but it is %v", n.name, p, t.Outcome, t.Path, k)
+	}
+	for plane, got := range t.Planes {
+		routes := p.routes(n, plane, nil)
+		right := got.Verdict == verify.OK && slices.ContainsFunc(routes, func(path []*node) bool {
+			return slices.Equal(walk{path: path}.names(), got.Path)
+		})
+		if len(routes) == 0 {
+			switch want := p.failure(n, plane); got.Verdict {
+			case verify.Loop:
+				right = want.ending == looped && slices.Equal(want.names(), got.Path)
+			case verify.BlackHole:
+				right = want.ending == dropped && slices.Equal(want.names(), got.Path)
+			case verify.LinkDown:
+				// The path names the far end of the link too, if that was ever heard.
+				right = want.ending == dropped && len(got.Path) >= len(want.path) && slices.Equal(want.names(), got.Path[:len(want.path)]) &&
+					len(want.path[len(want.path)-1].fibs[plane].lookup(p.Packet).NextHops) > 0
+			}
+		}
+		if !right {
+			o.failf("P2: %s reports plane %s as %s %v for %v, but it has %d ways to deliver, and else is %v",
+				n.name, got.Name, got.Verdict, got.Path, p, len(routes), p.failure(n, plane))
+		}
+	}
+}

@@ -1,0 +1,228 @@
+package sim
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/fib"
+)
+
+// A Scenario is a kind of trouble, and the promises that hold during it.
+type Scenario struct {
+	Name   string
+	unfold func(w *world)
+}
+
+// Scenarios returns every scenario. Each ends at rest, where P1 and P2 are checked.
+func Scenarios() []Scenario {
+	return []Scenario{{"rewrites", rewrites}, {"link-failure", linkFailure}, {"restarts", restarts}, {"chaos", chaos}}
+}
+
+// Run plays the scenario on the network that a seed gives. An error names the
+// promise that was broken, and tells the story of the run.
+func (s Scenario) Run(seed uint64) error { return s.play(randomWorld(seed), seed) }
+
+func (s Scenario) play(w *world, seed uint64) error {
+	w.oracle.noLoop = "P4"
+	w.boot(w.randomCosts)
+	w.oracle.checkRest()
+	if w.oracle.failure == nil {
+		s.unfold(w)
+		w.weather.loss = 0
+		w.oracle.disturbed = w.now
+		w.rest(grace + detection)
+	}
+	if w.oracle.failure == nil {
+		w.oracle.checkRest()
+	}
+	if w.oracle.failure == nil {
+		return nil
+	}
+	var links []string
+	for _, s := range w.segments {
+		links = append(links, fmt.Sprint(s.ports))
+	}
+	return fmt.Errorf("%s, seed %d: %w\nrepair %v, %+v, links %s\n%s",
+		s.Name, seed, w.oracle.failure, w.repair, w.weather, strings.Join(links, " "), strings.Join(w.story, "\n"))
+}
+
+// scatter plays some faults at random times, and returns when the span is over.
+func (w *world) scatter(n int, span time.Duration, fault func()) {
+	for range n {
+		w.after(time.Duration(w.random.Int64N(int64(span))), fault)
+	}
+	w.run(span)
+}
+
+// rewrite has one of the first planes change, rightly or wrongly.
+func (w *world) rewrite(planes int) {
+	if plane := w.random.IntN(planes); w.chance(0.3) {
+		w.reroute(plane, pick(w, []time.Duration{time.Millisecond, 30 * time.Millisecond}))
+	} else {
+		w.corrupt(plane)
+	}
+}
+
+// unreliable returns how many planes may go wrong while some path stays on offer.
+func (w *world) unreliable() int {
+	if w.repair {
+		return len(w.planes)
+	}
+	return len(w.planes) - 1
+}
+
+func (w *world) span() time.Duration {
+	return pick(w, []time.Duration{5 * time.Millisecond, 100 * time.Millisecond, 2 * time.Second})
+}
+
+// rewrites checks P4: planes write what they like, in any order.
+func rewrites(w *world) {
+	planes := len(w.planes)
+	if w.chance(0.8) {
+		w.oracle.forbidLoss("P4")
+		planes = w.unreliable()
+		w.reroute(len(w.planes)-1, 100*time.Millisecond)
+	}
+	w.weather.loss, w.weather.repeat = pick(w, []float64{0, 0.05}), pick(w, []float64{0, 0.1})
+	w.scatter(1+w.random.IntN(30), w.span(), func() { w.rewrite(planes) })
+}
+
+// linkFailure checks P5: one link fails, with or without carrier, while planes
+// rewrite before, during and after. With repair on, whatever is still connected
+// must be delivered in the end.
+func linkFailure(w *world) {
+	w.oracle.noLoop = "P5"
+	victim, silent, span := pick(w, pick(w, w.segments).ports), w.chance(0.2), w.span()
+	w.after(w.upTo(span), func() {
+		w.tell("%v fails, silently: %v", victim, silent)
+		w.rewire(func() { victim.plugged, victim.segment.silent = silent, silent })
+	})
+	w.scatter(w.random.IntN(20), span, func() { w.rewrite(len(w.planes)) })
+	w.rest(detection)
+	for _, p := range w.oracle.packets {
+		for _, n := range w.nodes {
+			if k := p.follow(n); w.repair && k.ending != delivered && n.connected(p.owners) {
+				w.oracle.failf("repair has left %v %v", p, k)
+			}
+		}
+	}
+	if w.chance(0.5) {
+		w.rest(grace + detection)
+		w.oracle.forbidLoss("a link that comes back")
+		w.tell("%v is mended", victim)
+		w.rewire(func() { victim.plugged, victim.segment.silent = true, false })
+		w.reroute(len(w.planes)-1, 100*time.Millisecond)
+	}
+}
+
+// restarts checks P7: agents and planes are killed, and are back within grace.
+func restarts(w *world) {
+	const window = grace - 300*time.Millisecond
+	w.oracle.noLoop = "P7"
+	w.oracle.forbidLoss("P7")
+	end := w.now.Add(window)
+	for range w.random.IntN(10) {
+		w.after(w.upTo(window), func() { w.rewrite(w.unreliable()) })
+	}
+	w.scatter(1+w.random.IntN(4), window/2, func() {
+		n, away := pick(w, w.nodes), time.Duration(w.random.Int64N(int64(end.Sub(w.now))))
+		if w.chance(0.7) {
+			w.restartAgent(n, away)
+			return
+		}
+		plane := w.random.IntN(len(w.planes))
+		w.tell("plane %s restarts everywhere, for %v", w.planes[plane], away)
+		for _, n := range w.nodes {
+			n.write(plane, fib.Update{Replace: true})
+		}
+		w.after(away, func() { w.reroute(plane, time.Millisecond) })
+	})
+	w.run(window / 2)
+}
+
+func (w *world) restartAgent(n *node, away time.Duration) {
+	a := n.agent
+	if a == nil {
+		return
+	}
+	w.tell("the agent of %s is killed, for %v", n.name, away)
+	if a.doomed = true; w.chance(0.5) {
+		n.kill()
+	}
+	w.after(away, func() {
+		if n.powered && (n.agent == nil || n.agent == a) {
+			w.tell("the agent of %s starts", n.name)
+			n.start()
+		}
+	})
+}
+
+// chaos checks P6: anything may fail, many things at once, on lossy links.
+func chaos(w *world) {
+	w.oracle.noLoop = ""
+	w.weather.loss, w.weather.repeat = pick(w, []float64{0, 0, 0.1, 0.3}), pick(w, []float64{0, 0.2})
+	w.scatter(1+w.random.IntN(20), w.span(), w.anyFault)
+	w.run(3 * grace / 2)
+}
+
+// anyFault plays one fault. What it undoes later, it undoes within 1.5 grace.
+func (w *world) anyFault() {
+	n, later := pick(w, w.nodes), w.upTo(3*grace/2)
+	p := pick(w, n.ports)
+	undo := func(what string, change func()) {
+		if w.chance(0.6) {
+			w.after(later, func() {
+				w.tell("%s is over", what)
+				w.rewire(change)
+			})
+		}
+	}
+	switch w.random.IntN(8) {
+	case 0, 1:
+		w.tell("%v loses carrier", p)
+		w.rewire(func() { p.plugged = false })
+		undo(fmt.Sprint("the cut of ", p), func() { p.plugged = true })
+	case 2:
+		w.tell("%v falls silent", p)
+		w.rewire(func() { p.segment.silent = true })
+		undo(fmt.Sprint("the silence of ", p), func() { p.segment.silent = false })
+	case 3:
+		w.partition(undo)
+	case 4:
+		unplug := w.chance(0.5)
+		w.tell("%s loses power, and carrier: %v", n.name, unplug)
+		w.rewire(func() { n.agent, n.kernel, n.powered, n.unplugged = nil, kernel{}, false, unplug })
+		undo(fmt.Sprint("the outage of ", n.name), func() {
+			if !n.powered {
+				n.powered, n.unplugged = true, false
+				n.start()
+			}
+		})
+	case 5:
+		w.restartAgent(n, later)
+	default:
+		w.rewrite(len(w.planes))
+	}
+}
+
+// partition silences every segment between two random halves.
+func (w *world) partition(undo func(string, func())) {
+	side := w.random.Uint64()
+	var crossing []*segment
+	for _, s := range w.segments {
+		if side>>s.ports[0].node.id&1 != side>>s.ports[1].node.id&1 {
+			crossing = append(crossing, s)
+		}
+	}
+	silence := func(silent bool) func() {
+		return func() {
+			for _, s := range crossing {
+				s.silent = silent
+			}
+		}
+	}
+	w.tell("the network is split by the bits of %b", side&(1<<len(w.nodes)-1))
+	w.rewire(silence(true))
+	undo("the partition", silence(false))
+}
