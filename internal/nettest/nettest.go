@@ -72,7 +72,8 @@ func Isolate(t *testing.T, body func(t *testing.T)) {
 		parts[i] = "^" + regexp.QuoteMeta(p) + "$"
 	}
 	cmd := exec.CommandContext(t.Context(), "/proc/self/exe", "-test.v", "-test.timeout=15m", "-test.run="+strings.Join(parts, "/"))
-	cmd.Env = append(os.Environ(), envInside+"="+t.Name())
+	// The race detector would otherwise idle for a second as each copy exits.
+	cmd.Env = append(os.Environ(), envInside+"="+t.Name(), "GORACE=atexit_sleep_ms=0")
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS | unix.CLONE_NEWPID,
 		Pdeathsig:  unix.SIGKILL,
