@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/rtnl"
 )
@@ -38,6 +39,8 @@ type Kernel struct {
 	sources map[rtnl.Family]source
 	// configured is false while the sources are only those of adopted routes.
 	configured bool
+
+	denied map[headerspace.Match]bool
 
 	failed        map[place]error
 	failedChanged bool
