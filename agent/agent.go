@@ -20,6 +20,7 @@ import (
 	"github.com/magnalium/magnalium/flood/ether"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/policy"
 )
 
 // Options says how to run an agent.
@@ -69,7 +70,7 @@ func Run(ctx context.Context, o Options) error {
 	l := &loop{
 		log: log, cfg: cfg, port: port, kernel: k, interfaces: interfaces,
 		router: router.New(router.Config{
-			Name: cfg.Name, Settings: settings(cfg), Interfaces: interfaces, Inherited: inherited, Seed: rand.Uint64(),
+			Name: cfg.Name, Settings: settings(cfg), Interfaces: interfaces, Inherited: inherited, InheritedPolicy: policy.Digest(k.Digest()), Seed: rand.Uint64(),
 		}, time.Now()),
 		inbox: make(chan func(), inboxSize), planes: map[ident.Plane]*plane{},
 	}
@@ -94,7 +95,7 @@ func load(file string) (*config.Config, []byte, error) {
 }
 
 func settings(cfg *config.Config) router.Settings {
-	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace}
+	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy}
 	for _, p := range cfg.Planes {
 		s.Planes = append(s.Planes, p.Name)
 	}

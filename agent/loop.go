@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -16,6 +15,7 @@ import (
 	"github.com/magnalium/magnalium/composer/kernel"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/flood/ether"
+	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 )
@@ -136,7 +136,9 @@ func (l *loop) handle(e flood.Event) {
 // record for later.
 func (l *loop) settle() {
 	out := l.router.Settle(time.Now())
-	if len(out.Routes) > 0 {
+	if p := out.Policy; p != nil {
+		l.kernel.Enforce(kernel.Policy{Deny: p.Denials, Digest: uint64(p.Digest)}, out.Routes)
+	} else if len(out.Routes) > 0 {
 		l.kernel.Apply(out.Routes)
 	}
 	if len(out.Messages) > 0 {
@@ -174,7 +176,7 @@ func (l *loop) configureLinks() {
 	var (
 		links []netif.Interface
 		other []netip.Addr
-		setup kernel.Setup
+		setup = kernel.Setup{Source4: l.router.Source(headerspace.IPv4), Source6: l.router.Source(headerspace.IPv6)}
 	)
 	for _, ifc := range l.interfaces {
 		runs := ifc.Ethernet && l.cfg.Runs(ifc.Name)
@@ -182,20 +184,8 @@ func (l *loop) configureLinks() {
 			links, setup.Interfaces = append(links, ifc), append(setup.Interfaces, ifc.Name)
 		}
 		for _, a := range ifc.Addrs {
-			addr := a.Addr()
-			if !addr.IsGlobalUnicast() {
-				continue
-			}
-			if !runs {
-				other = append(other, addr)
-			}
-			// Only an address that we own can be answered, so local packets use one.
-			source := &setup.Source6
-			if addr.Is4() {
-				source = &setup.Source4
-			}
-			if !source.IsValid() && slices.ContainsFunc(l.cfg.Prefixes, func(p netip.Prefix) bool { return p.Bits() > 0 && p.Contains(addr) }) {
-				*source = addr
+			if !runs && a.Addr().IsGlobalUnicast() {
+				other = append(other, a.Addr())
 			}
 		}
 	}

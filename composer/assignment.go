@@ -1,15 +1,11 @@
 package composer
 
 import (
-	"time"
-	"unique"
-
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/route"
-	"github.com/magnalium/magnalium/internal/wire"
 )
 
 // A Step is the rule by which a packet set is assigned.
@@ -28,13 +24,15 @@ const (
 	Proposed Step = "proposed"
 	// Repair follows no plane.
 	Repair Step = "repair"
+	// Claimed follows the path that another router has picked.
+	Claimed Step = "claimed"
 	// Grace keeps a route whose path is no longer verified.
 	Grace Step = "grace"
 	// Drop has no route.
 	Drop Step = "drop"
 )
 
-// An Assignment is what the router does with a packet set.
+// An Assignment is what the router does with a packet set that is not denied.
 type Assignment struct {
 	Step Step
 	// Plane is the plane that chose Via, or "" if none did.
@@ -43,97 +41,94 @@ type Assignment struct {
 	Path    paths.Path
 	Via     adjacency.Link
 	Standby adjacency.Link
+	// Claim is the whole path of the claim that binds the set, from its ingress.
+	Claim paths.Path
+	// Retrace is the path that the set must take as the answer to a symmetric one.
+	Retrace paths.Path
+	// Rival is the ingress whose claim is in the way of ours.
+	Rival ident.Router
 }
 
-// An instant is the time since the composer started. Zero is never.
-type instant time.Duration
-
-func (i instant) plus(d time.Duration) instant { return i + instant(d) }
-
-func (i instant) reached(now instant) bool { return i != 0 && i <= now }
-
-// sooner returns the earlier of two instants, either of which may be never.
-func sooner(a, b instant) instant {
-	if a == 0 || b != 0 && b < a {
-		return b
-	}
-	return a
-}
-
-// A state is all that the composer remembers of one packet.
-type state struct {
-	step         Step // by which via was chosen
-	plane        ident.Plane
-	via, standby adjacency.Link
-	offer        wire.Offer
-	attached     bool
-
-	// confirmed is false from an immediate switch until a probe has passed.
-	confirmed bool
-	// proven records that a plane has delivered the packet, so repair may too.
-	proven bool
-	// inherited is one more than the length of the prefix under which an earlier
-	// run installed the route, until this run has verified a path.
-	inherited uint8
-	// graceEnds is set while the offer is withdrawn and something is left to forget.
-	graceEnds instant
-
-	probe probe
-	// movers have lately switched onto a path through this router. Offers that
-	// name one of them may predate the switch, and so may really lead back here.
-	movers    ident.Group
-	moversEnd instant
-}
-
-func (s *state) deadline() instant { return sooner(sooner(s.graceEnds, s.moversEnd), s.probe.due) }
-
-func (s *state) assignment() Assignment {
-	a := Assignment{Step: s.step, Plane: s.plane, Path: s.offer.Path, Via: s.via, Standby: s.standby}
+func (a Assignment) entry() route.Entry {
 	switch {
-	case s.attached:
-		return Assignment{Step: Attached}
-	case s.via.IsValid() && s.graceEnds != 0:
-		a.Step = Grace
-	}
-	return a
-}
-
-func (s *state) entry() route.Entry {
-	switch {
-	case s.step == "":
+	case a.Step == "":
 		return route.Entry{}
-	case s.step == Local || s.attached:
+	case a.Step == Local || a.Step == Attached:
 		return route.Entry{Kind: route.Local}
-	case s.via.IsValid():
-		return route.Entry{Kind: route.Forward, Via: s.via.Hop, Standby: s.standby.Hop}
+	case a.Via.IsValid():
+		return route.Entry{Kind: route.Forward, Via: a.Via.Hop, Standby: a.Standby.Hop}
 	}
 	return route.Entry{Kind: route.Drop}
 }
 
-// A stored state is shared by all the packets that have it, which are most.
-type stored struct{ h unique.Handle[state] }
-
-func store(s state) stored {
-	if s == (state{}) {
-		return stored{}
-	}
-	return stored{unique.Make(s)}
+// A Move is a change of step, plane or next hop.
+type Move struct {
+	From, To Choice
 }
 
-func (s stored) load() state {
-	if s == (stored{}) {
-		return state{}
+// A Choice is the part of an assignment that says who picked which next hop.
+type Choice struct {
+	Step  Step
+	Plane ident.Plane
+	Via   adjacency.Link
+	Rival ident.Router
+}
+
+func (a Assignment) choice() Choice { return Choice{a.Step, a.Plane, a.Via, a.Rival} }
+
+// assignDirty works out the assignments that may have changed. A claim overrides
+// the hop-by-hop choice.
+func (c *Composer) assignDirty() {
+	for !c.unassigned.IsEmpty() {
+		for _, box := range c.unassigned.Take(nil) {
+			for p := range box.Pieces() {
+				a, was := c.assign(p), c.assignments.at(p)
+				if a == was {
+					continue
+				}
+				c.assignments.set(*p, a)
+				c.routes.Set(*p, a.entry())
+				if m := (Move{was.choice(), a.choice()}); m.From != m.To {
+					c.moves.Add(m, *p)
+				}
+			}
+		}
+		c.sendClaims()
 	}
-	return s.h.Value()
+}
+
+func (c *Composer) assign(p *headerspace.Box) Assignment {
+	a, owners := c.states.at(p).assignment(), c.owners.At(p)
+	if a.Step == "" && c.policy.IsSteered(p) {
+		a.Step = Drop
+	}
+	if b, binds := c.bind(p); binds && a.Step != "" && a.Step != Local {
+		a = b.assignment(c.self)
+		a.Retrace = c.retrace.At(p).path
+	}
+	// With no owner at all, a route is inherited and may be for a longer prefix.
+	byDefault := owners.Bits() == 0 && a.Step != Local || owners.Bits() < 0 && a.Step == Drop
+	if byDefault && c.attached.Has(p) {
+		return Assignment{Step: Attached}
+	}
+	return a
 }
 
 // A Table is the assignment table at one moment. Any goroutine may read it.
 type Table struct {
-	states *headerspace.Map[stored]
+	assignments *sharedMap[Assignment]
 }
 
 // At returns the assignment of p's packets, and shrinks p to those that share it.
-func (t Table) At(p *headerspace.Box) Assignment {
-	s := t.states.At(p).load()
-	return s.assignment()
+func (t Table) At(p *headerspace.Box) Assignment { return t.assignments.at(p) }
+
+// Conflicts returns the ingresses whose claims are in the way of ours.
+func (t Table) Conflicts() ident.Group {
+	var rivals ident.Group
+	for _, h := range t.assignments.m.All() {
+		if rival := h.Value().Rival; rival != "" {
+			rivals = rivals.With(rival)
+		}
+	}
+	return rivals
 }

@@ -21,6 +21,7 @@ type candidate struct {
 type question struct {
 	piece  *headerspace.Box
 	owners ident.Group
+	avoid  ident.Group
 	state  *state
 }
 
@@ -31,15 +32,18 @@ func anyLink(adjacency.Link, paths.Path) bool { return true }
 
 // choose runs the first three steps of the choice.
 func (c *Composer) choose(q question, allowed filter) (candidate, bool) {
+	if q.avoid.Has(c.self) {
+		return candidate{}, false
+	}
 	usable := func(l adjacency.Link) (paths.Path, bool) {
 		o := c.offers.At(l.Neighbor, q.piece)
 		return o.Path, !o.Held && verify.Judge(o.Path, q.owners) == verify.OK &&
-			!o.Path.Has(c.self) && o.Path.Len() < paths.MaxRouters && allowed(l, o.Path)
+			!o.Path.Has(c.self) && !o.Path.Meets(q.avoid) && o.Path.Len() < paths.MaxRouters && allowed(l, o.Path)
 	}
 
 	for _, plane := range c.settings.Planes {
 		path := plane.Table.Path(q.piece)
-		if verify.Judge(path, q.owners) != verify.OK {
+		if verify.Judge(path, q.owners) != verify.OK || path.Meets(q.avoid) {
 			continue
 		}
 		next := path.After(c.self)

@@ -11,6 +11,7 @@ import (
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/owner"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/wire"
 	"github.com/magnalium/magnalium/verify"
@@ -20,16 +21,17 @@ import (
 type Config struct {
 	Self ident.Router
 	// Owners is the router's live map of owners.
-	Owners   *owner.Map
-	Settings Settings
-	// Inherited is what an earlier run left in the kernel. It stays for the grace
-	// time, or until a verified path replaces it.
-	Inherited []route.Change
+	Owners *owner.Map
+	// Inherited is what an earlier run left in the kernel, under the policy with
+	// the given digest. It stays for the grace time, or until a verified path
+	// replaces it, unless it could break the present policy.
+	Inherited       []route.Change
+	InheritedPolicy policy.Digest
 	// Seed must differ for each start.
 	Seed uint64
 }
 
-// Settings is what a reload can change.
+// Settings is what a reload can change, the policy aside.
 type Settings struct {
 	// Planes is in order of preference.
 	Planes []Plane
@@ -46,6 +48,9 @@ type Plane struct {
 // Output is what one Settle asks for, in the order in which it must be done: a
 // neighbour that hears of a path counts on the kernel having it.
 type Output struct {
+	// Policy is set if it has changed. Its new denials come before Routes, and the
+	// old ones go after.
+	Policy *policy.Table
 	Routes []route.Change
 	// Offers is the update for every neighbour.
 	Offers []wire.Entry[wire.Offer]
@@ -54,93 +59,88 @@ type Output struct {
 	Moves []headerspace.Class[Move]
 }
 
-// A Move is a change of step, plane or next hop.
-type Move struct {
-	From, To Choice
-}
-
-// A Choice is the part of an assignment that this router picks.
-type Choice struct {
-	Step  Step
-	Plane ident.Plane
-	Via   adjacency.Link
-}
-
 // Counters count from the start.
 type Counters struct {
 	Probes, Refusals uint64
+	// Interruptions counts the times that packets were held back to replace a claim.
+	Interruptions uint64
 }
 
 // A Composer holds one router's assignments. Its inputs only note what they
 // affect, and Settle does the work.
 type Composer struct {
-	self      ident.Router
-	owners    *owner.Map
-	settings  Settings
-	neighbors *adjacency.Table
-	subnets   []netip.Prefix
-	attached  headerspace.Set
-	offers    wire.Heard[wire.Offer]
-	probes    []received
+	self       ident.Router
+	owners     *owner.Map
+	ownSources headerspace.Map[ident.Group] // the owners, where we are one of them
+	settings   Settings
+	policy     *policy.Table
+	enforced   *policy.Table // the last that went to the kernel
+	neighbors  *adjacency.Table
+	subnets    []netip.Prefix
+	attached   headerspace.Set
+	offers     wire.Heard[wire.Offer]
+	// greeted have sent their tables, and lost have ended a session since the last Settle.
+	greeted, lost ident.Group
+	inbox         []received
 
-	states    headerspace.Map[stored]
-	dirty     headerspace.Set
+	// Each table is worked out from the one before, for the packets in its set.
+	states      sharedMap[state]
+	undecided   headerspace.Set
+	bindings    sharedMap[binding]
+	retrace     headerspace.Map[claim] // the reverse of each claim that ends here
+	assignments sharedMap[Assignment]
+	unassigned  headerspace.Set
+	routes      compile.Compiler
+
+	inheritance
+	start  time.Time
+	now    instant
+	alarm  instant // nothing in the tables has an earlier deadline
+	random *rand.Rand
+	jitter float64
+	nextID uint64 // for probes and claims; odd, so never zero
+
+	counters  Counters
 	reoffered headerspace.Set
-	routes    compile.Compiler
-
-	start    time.Time
-	now      instant
-	alarm    instant // no state has an earlier deadline
-	adoption instant // when the inherited prefixes are let go
-	random   *rand.Rand
-	probeID  uint64 // odd, so never zero
-	counters Counters
-	moves    headerspace.Classes[Move]
-	out      Output
+	claimsOut headerspace.Classes[wire.Terms]
+	moves     headerspace.Classes[Move]
+	out       Output
 }
 
 type received struct {
-	from  ident.Router
-	probe *wire.Probe
+	from    ident.Router
+	message wire.Message
 }
 
-// New returns a composer. SetNeighbors must come before the first Settle, or the
-// inherited routes would seem to have lost their interfaces.
+// New returns a composer. Configure, SetPolicy and SetNeighbors must come before
+// the first Settle, which judges the inherited routes by them.
 func New(cfg Config, now time.Time) *Composer {
 	c := &Composer{
-		self: cfg.Self, owners: cfg.Owners, neighbors: new(adjacency.Table),
-		start: now.Add(-1), now: 1, random: rand.New(rand.NewPCG(cfg.Seed, 0)),
+		self: cfg.Self, owners: cfg.Owners, neighbors: new(adjacency.Table), policy: new(policy.Table),
+		inheritance: inheritance{entries: cfg.Inherited, digest: cfg.InheritedPolicy, trusted: true},
+		start:       now.Add(-1), random: rand.New(rand.NewPCG(cfg.Seed, 0)),
 	}
-	c.probeID = c.random.Uint64() | 1
-	c.Configure(cfg.Settings)
-	c.inherit(cfg.Inherited)
+	c.nextID = c.random.Uint64() | 1
 	return c
-}
-
-// inherit turns kernel entries back into states.
-func (c *Composer) inherit(entries []route.Change) {
-	if len(entries) == 0 {
-		return
-	}
-	c.adoption = c.now.plus(c.settings.Grace)
-	for _, e := range c.routes.Inherit(entries) {
-		var s state
-		if e.Entry.Kind != route.Local {
-			s = state{step: Drop, inherited: uint8(e.Match.Dst.Bits() + 1), graceEnds: c.adoption}
-		}
-		if e.Entry.Kind == route.Forward {
-			s.step, s.confirmed, s.proven = Grace, true, true
-			s.via.Hop, s.standby.Hop = e.Entry.Via, e.Entry.Standby
-		}
-		c.routes.Set(e.Match.Box(), s.entry())
-		c.revise(e.Match.Box(), s)
-	}
 }
 
 // Configure changes the settings.
 func (c *Composer) Configure(s Settings) {
 	c.settings = s
-	c.dirty.AddEverything()
+	c.undecided.AddEverything()
+}
+
+// SetPolicy changes the policy, or what it stands for.
+func (c *Composer) SetPolicy(t *policy.Table) {
+	for _, p := range c.policy.Steered {
+		c.routes.Anchor(p, compile.Steered, false)
+	}
+	for _, p := range t.Steered {
+		c.routes.Anchor(p, compile.Steered, true)
+	}
+	c.policy, c.trusted = t, c.trusted && t.Digest == c.digest
+	c.undecided.AddEverything()
+	c.unassigned.AddEverything()
 }
 
 // SetNeighbors takes the router's neighbours and the state of its links.
@@ -150,7 +150,7 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 	for _, all := range headerspace.Everything() {
 		before := old.Links(all.Family())
 		if slices.ContainsFunc(t.Links(all.Family()), func(l adjacency.Link) bool { return !slices.Contains(before, l) }) {
-			c.dirty.Add(all)
+			c.undecided.Add(all)
 		}
 	}
 	// A loss, which is the urgent case, concerns only the sets that used the link.
@@ -158,25 +158,10 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 		_, link := t.Lookup(l.Hop)
 		return l.IsValid() && link != adjacency.Live
 	}
-	c.touchWhere(func(s state) bool {
+	c.states.where(&c.undecided, func(s state) bool {
 		return affected(s.via) || affected(s.standby) || s.graceEnds != 0 || s.probe != probe{}
 	})
-}
-
-// touchWhere marks the packets whose state passes a test, which it asks once for
-// each state.
-func (c *Composer) touchWhere(test func(state) bool) {
-	results := map[stored]bool{}
-	for b, s := range c.states.All() {
-		passes, ok := results[s]
-		if !ok {
-			passes = test(s.load())
-			results[s] = passes
-		}
-		if passes {
-			c.dirty.Add(b)
-		}
-	}
+	c.bindings.where(&c.unassigned, func(binding) bool { return true })
 }
 
 // SetAttached takes the router's connected subnets.
@@ -185,69 +170,91 @@ func (c *Composer) SetAttached(subnets []netip.Prefix) {
 		return
 	}
 	for _, b := range c.attached.Take(nil) {
-		c.dirty.Add(b)
+		c.unassigned.Add(b)
 	}
 	c.subnets = subnets
 	for _, p := range subnets {
 		c.attached.Add(headerspace.To(p))
-		c.dirty.Add(headerspace.To(p))
+		c.unassigned.Add(headerspace.To(p))
 	}
 }
 
 // Touch notes that a plane's path or proposal for some packets has changed.
-func (c *Composer) Touch(b headerspace.Box) { c.dirty.Add(b) }
+func (c *Composer) Touch(b headerspace.Box) { c.undecided.Add(b) }
+
+// TouchHeard notes that a neighbour's path in some plane has changed, which
+// matters only to an ingress.
+func (c *Composer) TouchHeard(b headerspace.Box) {
+	if c.policy.Claims {
+		c.unassigned.Add(b)
+	}
+}
 
 // Own notes that the owners of a prefix have changed.
 func (c *Composer) Own(change owner.Change) {
+	to := headerspace.To(change.Prefix)
 	c.routes.Anchor(change.Prefix, compile.Owned, change.Owned)
-	c.dirty.Add(headerspace.To(change.Prefix))
+	c.undecided.Add(to)
+	c.unassigned.Add(to)
+	for b, owners := range c.owners.Within(to) {
+		if !owners.Value.Has(c.self) {
+			owners = owner.Owners{}
+		}
+		if c.ownSources.Set(b, owners.Value) && c.policy.Claims {
+			c.unassigned.AddEverything()
+		}
+	}
 }
 
-// ReceiveOffers takes a neighbour's update. An error means that its table has
-// outgrown the limit.
-func (c *Composer) ReceiveOffers(from ident.Router, entries []wire.Entry[wire.Offer]) error {
-	return c.offers.Apply(from, entries, &c.dirty)
-}
-
-// ReceiveProbe takes a neighbour's part of a handshake.
-func (c *Composer) ReceiveProbe(from ident.Router, m *wire.Probe) {
-	c.probes = append(c.probes, received{from, m})
+// Receive takes a neighbour's offers, probe or claim. An error means that its
+// table has outgrown the limit.
+func (c *Composer) Receive(from ident.Router, m wire.Message) error {
+	if offers, ok := m.(*wire.Offers); ok {
+		c.greeted = c.greeted.With(from)
+		return c.offers.Apply(from, offers.Entries, &c.undecided)
+	}
+	c.inbox = append(c.inbox, received{from, m})
+	return nil
 }
 
 // Forget drops all that a neighbour has said.
 func (c *Composer) Forget(from ident.Router) {
-	c.offers.Forget(from, &c.dirty)
-	c.probes = slices.DeleteFunc(c.probes, func(r received) bool { return r.from == from })
+	c.offers.Forget(from, &c.undecided)
+	c.inbox = slices.DeleteFunc(c.inbox, func(r received) bool { return r.from == from })
+	c.greeted, c.lost = c.greeted.Without(from), c.lost.With(from)
 }
 
 // Settle brings the assignments up to date with the inputs and the time. The
 // planes' tables must have settled first.
 func (c *Composer) Settle(now time.Time) Output {
-	c.now = instant(now.Sub(c.start))
+	c.now, c.jitter = instant(now.Sub(c.start)), 1+c.random.Float64()
+	c.inherit()
 	if c.alarm.reached(c.now) {
 		c.alarm = 0
-		c.touchWhere(func(s state) bool {
-			due := s.deadline().reached(c.now)
-			if !due {
-				c.alarm = sooner(c.alarm, s.deadline())
-			}
-			return due
-		})
-	}
-	if c.adoption.reached(c.now) {
-		c.adoption = 0
-		c.routes.Release(compile.Inherited)
+		c.states.where(&c.undecided, func(s state) bool { return c.due(s.deadline()) })
+		c.bindings.where(&c.unassigned, func(b binding) bool { return c.due(b.deadline()) })
 	}
 
 	c.decideDirty()
-	for _, r := range c.probes {
-		c.relay(r.from, r.probe)
+	c.assignDirty()
+	c.lost = ident.Group{}
+	for _, r := range c.inbox {
+		switch m := r.message.(type) {
+		case *wire.Probe:
+			c.relay(r.from, m)
+		case *wire.Claim:
+			c.serve(r.from, m)
+		}
 	}
-	c.probes = nil
+	c.inbox = nil
 	c.decideDirty()
+	c.assignDirty()
 
 	out := c.out
 	out.Routes, out.Moves = c.routes.Changes(), c.moves.List
+	if c.enforced != c.policy && !c.awaitsDenials() {
+		out.Policy, c.enforced = c.policy, c.policy
+	}
 	for _, b := range c.reoffered.Take(nil) {
 		out.Offers = c.appendOffers(out.Offers, b)
 	}
@@ -255,44 +262,17 @@ func (c *Composer) Settle(now time.Time) Output {
 	return out
 }
 
-func (c *Composer) decideDirty() {
-	var asks headerspace.Classes[ask]
-	for _, b := range c.dirty.Take(nil) {
-		for p := range b.Pieces() {
-			was := c.states.At(p).load()
-			s := was
-			c.decide(p, &s)
-			c.alarm = sooner(c.alarm, s.deadline())
-			if s == was {
-				continue
-			}
-			c.states.Set(*p, store(s))
-			c.routes.Set(*p, s.entry())
-			if s.offer != was.offer {
-				c.reoffered.Add(*p)
-			}
-			if s.probe.id == c.probeID {
-				asks.Add(ask{s.probe.path, c.followers(&s)}, *p)
-			}
-			if m := (Move{was.assignment().choice(), s.assignment().choice()}); m.From != m.To {
-				c.moves.Add(m, *p)
-			}
-		}
+// due reports whether a deadline has come, and otherwise sets the alarm for it.
+func (c *Composer) due(deadline instant) bool {
+	if !deadline.reached(c.now) {
+		c.alarm = sooner(c.alarm, deadline)
 	}
-	c.sendAsks(asks.List)
-}
-
-func (a Assignment) choice() Choice { return Choice{a.Step, a.Plane, a.Via} }
-
-// revise stores a state whose route and offer are as before, for a new decision.
-func (c *Composer) revise(b headerspace.Box, s state) {
-	c.states.Set(b, store(s))
-	c.dirty.Add(b)
+	return deadline.reached(c.now)
 }
 
 func (c *Composer) appendOffers(entries []wire.Entry[wire.Offer], within headerspace.Box) []wire.Entry[wire.Offer] {
-	for b, s := range c.states.Within(within) {
-		entries = append(entries, wire.Entry[wire.Offer]{Box: b, Value: s.load().offer})
+	for b, s := range c.states.m.Within(within) {
+		entries = append(entries, wire.Entry[wire.Offer]{Box: b, Value: valueOf(s).offer})
 	}
 	return entries
 }
@@ -308,12 +288,14 @@ func (c *Composer) Offers() []wire.Entry[wire.Offer] {
 
 // Deadline returns when Settle is next due, if it ever is without an input.
 func (c *Composer) Deadline() (time.Time, bool) {
-	next := sooner(c.alarm, c.adoption)
+	next := sooner(c.alarm, c.ends)
 	return c.start.Add(time.Duration(next)), next != 0
 }
 
 // Table returns a snapshot of the assignments.
-func (c *Composer) Table() Table { return Table{c.states.Snapshot()} }
+func (c *Composer) Table() Table {
+	return Table{&sharedMap[Assignment]{*c.assignments.m.Snapshot()}}
+}
 
 // Counters returns the counters.
 func (c *Composer) Counters() Counters { return c.counters }

@@ -15,7 +15,7 @@ import (
 // since every lookup shrinks the piece to the packets that share the answer.
 func (c *Composer) decide(p *headerspace.Box, s *state) {
 	owners := c.owners.At(p)
-	q := question{p, owners.Value, s}
+	q := question{p, owners.Value, c.policy.Avoided(p), s}
 	inherited := s.inherited > 0 && !s.graceEnds.reached(c.now)
 	if q.owners.Has(c.self) {
 		if !inherited || owners.Bits()+1 >= int(s.inherited) {
@@ -32,12 +32,15 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 	if s.step == "" || s.step == Local {
 		*s = state{step: Drop}
 	}
-	s.attached = owners.Bits() == 0 && c.attached.Has(p)
 	if s.moversEnd.reached(c.now) {
 		s.movers, s.moversEnd = ident.Group{}, 0
 	}
 
 	c.follow(p, s)
+	// An inherited route is as good as the policy under which it was installed.
+	if s.inherited > 0 && !c.trusted && !q.avoid.IsEmpty() || s.inherited == 0 && s.offer.Path.Meets(q.avoid) {
+		s.drop(wire.Offer{})
+	}
 	if s.offer.Path.Fate() == paths.LinkDown {
 		if next, ok := c.choose(q, escapes(s.offer.Path, s.offer.Movers)); ok {
 			c.adopt(s, next)
@@ -117,4 +120,40 @@ func (c *Composer) age(q question) {
 		s.drop(wire.Offer{})
 		s.graceEnds, s.inherited = 0, 0
 	}
+}
+
+// decideDirty decides afresh for the packets whose inputs have changed.
+func (c *Composer) decideDirty() {
+	var asks headerspace.Classes[ask]
+	for _, b := range c.undecided.Take(nil) {
+		if c.policy.Claims {
+			c.unassigned.Add(b) // An ingress reads the same inputs.
+		}
+		for p := range b.Pieces() {
+			was := c.states.at(p)
+			s := was
+			c.decide(p, &s)
+			c.alarm = sooner(c.alarm, s.deadline())
+			if s == was {
+				continue
+			}
+			c.states.set(*p, s)
+			if s.assignment() != was.assignment() {
+				c.unassigned.Add(*p)
+			}
+			if s.offer != was.offer {
+				c.reoffered.Add(*p)
+			}
+			if s.probe.id == c.nextID {
+				asks.Add(ask{s.probe.path, c.followers(&s)}, *p)
+			}
+		}
+	}
+	c.sendAsks(asks.List)
+}
+
+// revise stores a state whose route and offer are as before, for a new decision.
+func (c *Composer) revise(b headerspace.Box, s state) {
+	c.states.set(b, s)
+	c.undecided.Add(b)
 }

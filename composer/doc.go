@@ -15,6 +15,10 @@
 // otherwise after a handshake along the new one. docs/protocol.md argues why
 // that keeps the promises.
 //
+// A requirement on the whole path, such as a waypoint, cannot be met hop by hop.
+// For such a set the ingress picks the path, and binds each router on it with a
+// claim.
+//
 // A Composer is a state machine with no sockets, clocks or goroutines. Package
 // kernel carries out its changes.
 package composer

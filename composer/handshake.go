@@ -10,17 +10,8 @@ import (
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
-const (
-	// retryPause is the least pause after a refusal. It doubles up to a second.
-	retryPause   = 2 * time.Millisecond
-	retryDoubles = 9
-	// probeTimeout is the wait for an answer, which only a session that ends can
-	// lose. It doubles, so that a slow path still completes a handshake.
-	probeTimeout   = 2 * time.Second
-	timeoutDoubles = 4
-	// moverMemory is how long a router's old offers may stay about after it moved.
-	moverMemory = time.Second
-)
+// moverMemory is how long a router's old offers may stay about after it moved.
+const moverMemory = time.Second
 
 // A probe is a handshake of our own.
 type probe struct {
@@ -28,10 +19,9 @@ type probe struct {
 	// moving is false for a probe that only confirms the route in use.
 	moving bool
 	// id is zero while a refused probe waits for its retry.
-	id                 uint64
-	due                instant
-	answered           bool
-	refusals, timeouts uint8
+	id       uint64
+	answered bool
+	backoff
 }
 
 // underWay reports whether the router may switch without asking again. It then
@@ -58,7 +48,7 @@ func (c *Composer) approach(s *state, best candidate) {
 
 	switch path := paths.Extend(c.self, best.Neighbor, best.tail); {
 	case s.probe.path != path || s.probe.moving != moving:
-		s.probe = probe{path: path, moving: moving, timeouts: s.probe.timeouts}
+		s.probe = probe{path: path, moving: moving, backoff: backoff{timeouts: s.probe.timeouts}}
 	case s.probe.answered:
 		c.noteMovers(s, c.followers(s))
 		c.adopt(s, best)
@@ -67,10 +57,11 @@ func (c *Composer) approach(s *state, best candidate) {
 	case !s.probe.due.reached(c.now):
 		return
 	case s.probe.id != 0:
-		s.probe.timeouts = min(s.probe.timeouts+1, timeoutDoubles)
+		s.probe.timedOut()
 	}
 
-	s.probe.id, s.probe.due = c.probeID, c.now.plus(probeTimeout<<s.probe.timeouts)
+	s.probe.id = c.nextID
+	s.probe.asked(c.now)
 }
 
 // followers returns the routers whose packets a state's probe would move. A
@@ -96,10 +87,10 @@ func (c *Composer) noteMovers(s *state, movers ident.Group) {
 func (c *Composer) sendAsks(asks []headerspace.Class[ask]) {
 	for _, a := range asks {
 		c.counters.Probes++
-		c.send(wire.Probe{Phase: wire.Ask, ID: c.probeID, Path: a.Value.path, Movers: a.Value.movers}, a.Boxes)
+		c.send(wire.Probe{Phase: wire.Ask, ID: c.nextID, Path: a.Value.path, Movers: a.Value.movers}, a.Boxes)
 	}
 	if len(asks) > 0 {
-		c.probeID += 2
+		c.nextID += 2
 	}
 }
 
@@ -138,7 +129,7 @@ func (c *Composer) relay(from ident.Router, m *wire.Probe) {
 	expected := wire.Offer{Path: m.Path.From(c.self)}
 	for _, b := range m.Boxes {
 		for p := range b.Pieces() {
-			s := c.states.At(p).load()
+			s := c.states.at(p)
 			if s.offer != expected || s.probe.underWay() {
 				refused = append(refused, *p)
 				continue
@@ -164,10 +155,9 @@ func (c *Composer) answered(m *wire.Probe) {
 	if m.Phase == wire.Refuse {
 		c.counters.Refusals++
 	}
-	jitter := 1 + c.random.Float64()
 	for _, b := range m.Boxes {
 		for p := range b.Pieces() {
-			s := c.states.At(p).load()
+			s := c.states.at(p)
 			if s.probe.id != m.ID || s.probe.path != m.Path {
 				continue
 			}
@@ -175,8 +165,7 @@ func (c *Composer) answered(m *wire.Probe) {
 				s.probe.answered = true
 			} else {
 				s.probe.id = 0
-				s.probe.due = c.now.plus(time.Duration(jitter * float64(retryPause<<s.probe.refusals)))
-				s.probe.refusals = min(s.probe.refusals+1, retryDoubles)
+				s.probe.refused(c.now, c.jitter)
 			}
 			c.revise(*p, s)
 		}

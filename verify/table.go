@@ -126,6 +126,10 @@ func (t *Table) follow(p *headerspace.Box) paths.Path {
 // Path returns where the plane takes p's packets, and shrinks p to one class.
 func (t *Table) Path(p *headerspace.Box) paths.Path { return t.paths.At(p) }
 
+// Heard returns where the plane takes p's packets from a neighbour, and shrinks p
+// to one of that neighbour's classes.
+func (t *Table) Heard(from ident.Router, p *headerspace.Box) paths.Path { return t.heard.At(from, p) }
+
 // Proposed returns the live links that the plane's rule for p names, and shrinks
 // p to that rule. The caller only reads them.
 func (t *Table) Proposed(p *headerspace.Box) []adjacency.Link {

@@ -15,6 +15,8 @@ const (
 	BlackHole Verdict = "black-hole"
 	Loop      Verdict = "loop"
 	LinkDown  Verdict = "link-down"
+	// Violation is a path that delivers, but against the policy.
+	Violation Verdict = "violation"
 )
 
 // Judge holds a path against reachability: it must end at one of the owners of

@@ -119,6 +119,20 @@ func (t *Table) state(p *Peer) State {
 // by interface. The caller only reads them.
 func (t *Table) Links(f headerspace.Family) []Link { return t.live[f] }
 
+// LinksTo returns those of Links that lead to one neighbour.
+func (t *Table) LinksTo(neighbor ident.Router, f headerspace.Family) []Link {
+	links := t.live[f]
+	first, _ := slices.BinarySearchFunc(links, neighbor, func(l Link, r ident.Router) int { return cmp.Compare(l.Neighbor, r) })
+	end := first
+	for end < len(links) && links[end].Neighbor == neighbor {
+		end++
+	}
+	return links[first:end]
+}
+
+// Interfaces returns all of the router's interfaces. The caller only reads them.
+func (t *Table) Interfaces() map[ident.IfIndex]netif.Interface { return t.interfaces }
+
 // InterfaceName returns an interface's name, or "" if it is gone.
 func (t *Table) InterfaceName(i ident.IfIndex) string { return t.interfaces[i].Name }
 

@@ -214,3 +214,42 @@ func (b Box) String() string {
 }
 
 func (s span) ports() Ports { return Ports{uint16(s.lo.lo), uint16(s.hi.lo)} }
+
+// Mirror returns the packets that answer b's: the addresses and the ports swapped.
+// The lowest packet of a box mirrors to the lowest of the result, so a mirror may
+// be shrunk by Map.At and mirrored back.
+func (b Box) Mirror() Box {
+	m := b
+	m.set(dst, b.get(src))
+	m.set(src, b.get(dst))
+	m.set(dport, b.get(sport))
+	m.set(sport, b.get(dport))
+	return m
+}
+
+// Matches yields matches that make up the box. It must have one protocol or all.
+func (b Box) Matches() iter.Seq[Match] {
+	return func(yield func(Match) bool) {
+		named := func(f field) bool { return b.get(f) != b.family.domain(f) }
+		var m Match
+		if named(proto) {
+			m.Proto = Proto(b.get(proto).lo.lo)
+		}
+		if named(dport) {
+			m.DPort = b.get(dport).ports()
+		}
+		if named(sport) {
+			m.SPort = b.get(sport).ports()
+		}
+		for m.Dst = range b.Prefixes() {
+			for from := range b.get(src).prefixes(b.family) {
+				if named(src) {
+					m.Src = from
+				}
+				if !yield(m) {
+					return
+				}
+			}
+		}
+	}
+}

@@ -23,16 +23,32 @@ func (m *Map[V]) Layers(b Box) iter.Seq2[Box, []Layer[V]] {
 	}
 }
 
+// Fallbacks is Layers for the first layer alone.
+func (m *Map[V]) Fallbacks(b Box) iter.Seq2[Box, V] {
+	return func(yield func(Box, V) bool) {
+		m.lines[b.family].each(b.dst, func(s span, c cell[V]) bool {
+			for c.node != nil {
+				c = c.node.fallback()
+			}
+			return yield(Box{dst: s, family: b.family}, c.value)
+		})
+	}
+}
+
+// fallback returns the step with the value that no kernel rule can name.
+func (n *node[V]) fallback() cell[V] {
+	if n.field == proto {
+		return n.steps[0].cell
+	}
+	return n.steps[len(n.steps)-1].cell
+}
+
 func (c cell[V]) layers(out []Layer[V], f Family, sel Selector) []Layer[V] {
 	n := c.node
 	if n == nil {
 		return append(out, Layer[V]{sel, c.value})
 	}
-	// The step with the value that no rule can name becomes the fallback.
-	fallback := n.steps[len(n.steps)-1].cell
-	if n.field == proto {
-		fallback = n.steps[0].cell
-	}
+	fallback := n.fallback()
 	out = fallback.layers(out, f, sel)
 	for i, s := range n.steps {
 		if s.equal(fallback) {

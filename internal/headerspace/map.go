@@ -24,6 +24,15 @@ func (m *Map[V]) At(p *Box) V {
 	return l.step(at).at(p)
 }
 
+// AtMirror is At for the packets that answer p's. On a map of destinations it
+// looks up the source.
+func (m *Map[V]) AtMirror(p *Box) V {
+	mirror := p.Mirror()
+	v := m.At(&mirror)
+	*p = mirror.Mirror()
+	return v
+}
+
 // Get returns the value of one packet.
 func (m *Map[V]) Get(p Packet) V {
 	b := p.Box()

@@ -49,7 +49,7 @@ func (p Proto) HasPorts() bool { return p == TCP || p == UDP || p == SCTP }
 // every port.
 type Ports struct{ First, Last uint16 }
 
-// ParsePorts reads "22" or "5000-5010".
+// ParsePorts reads "22" or "5000-5010". A range from 0 starts at 1.
 func ParsePorts(s string) (Ports, error) {
 	first, last, isRange := strings.Cut(s, "-")
 	if !isRange {
@@ -57,7 +57,7 @@ func ParsePorts(s string) (Ports, error) {
 	}
 	lo, errLo := strconv.ParseUint(first, 10, 16)
 	hi, errHi := strconv.ParseUint(last, 10, 16)
-	if errLo != nil || errHi != nil || lo == 0 || lo > hi {
+	if lo = max(lo, 1); errLo != nil || errHi != nil || lo > hi {
 		return Ports{}, fmt.Errorf("%q is not a port from 1 to 65535, or a rising range such as 5000-5010", s)
 	}
 	return Ports{uint16(lo), uint16(hi)}, nil

@@ -27,6 +27,15 @@ func (g Group) IsEmpty() bool { return g.names == "" }
 // Has reports whether r is in the group.
 func (g Group) Has(r Router) bool { return Index(g.names, r) >= 0 }
 
+// First returns the router with the lowest name, or "" if there is none.
+func (g Group) First() Router {
+	name, _, _ := strings.Cut(g.names, " ")
+	return Router(name)
+}
+
+// Len counts the routers.
+func (g Group) Len() int { return strings.Count(g.names, " ") + min(len(g.names), 1) }
+
 // All yields the routers in the order of their names.
 func (g Group) All() iter.Seq[Router] { return Split(g.names) }
 

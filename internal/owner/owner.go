@@ -52,13 +52,16 @@ type Announcement struct {
 
 // Output is what a Registry has to tell.
 type Output struct {
-	Changes  []Change
+	Changes []Change
+	// Roster is whether a router has come or gone.
+	Roster   bool
 	Announce []Announcement
 	Send     []wire.Addressed
 }
 
 type record struct {
 	version  wire.Version
+	policy   uint64
 	prefixes []netip.Prefix // sorted, and never changed in place
 	expires  time.Time
 }
@@ -92,18 +95,26 @@ func New(self ident.Router, boot uint64, now time.Time) *Registry {
 // Map returns the live map of owners, which the caller only reads.
 func (r *Registry) Map() *Map { return r.owners.Matches() }
 
-// Prefixes returns a router's sorted prefixes, which never change, and whether
-// it is known at all.
-func (r *Registry) Prefixes(of ident.Router) ([]netip.Prefix, bool) {
-	rec, ok := r.records[of]
-	if !ok {
-		return nil, false
+// Knows reports whether a router's record is here.
+func (r *Registry) Knows(router ident.Router) bool { return r.records[router] != nil }
+
+// Policies returns the digest of the policy of every router that is known, this
+// one included.
+func (r *Registry) Policies() map[ident.Router]uint64 {
+	policies := make(map[ident.Router]uint64, len(r.records))
+	for name, rec := range r.records {
+		policies[name] = rec.policy
 	}
-	return rec.prefixes, true
+	return policies
 }
 
-// Routers counts the routers that are known, this one included.
-func (r *Registry) Routers() int { return len(r.records) }
+// SetPolicy sets the digest of this router's policy, which its record carries.
+func (r *Registry) SetPolicy(now time.Time, digest uint64) {
+	if own := r.records[r.self]; own.policy != digest {
+		own.policy = digest
+		r.issue(now, nil, nil)
+	}
+}
 
 // NameIsShared reports whether another router keeps announcing under our name.
 func (r *Registry) NameIsShared(now time.Time) bool {
@@ -120,7 +131,7 @@ func (r *Registry) Own(now time.Time, prefixes []netip.Prefix) {
 func (r *Registry) issue(now time.Time, add, remove []netip.Prefix) {
 	own := r.records[r.self]
 	own.version.Seq++
-	m := &wire.Owned{Router: r.self, Version: own.version, Life: life, Add: add, Remove: remove}
+	m := &wire.Owned{Router: r.self, Version: own.version, Policy: own.policy, Life: life, Add: add, Remove: remove}
 	if r.contested {
 		m = r.whole(now, r.self)
 		if now.Sub(r.contestAt) > 10*contestPause {
@@ -135,7 +146,7 @@ func (r *Registry) issue(now time.Time, add, remove []netip.Prefix) {
 
 func (r *Registry) whole(now time.Time, of ident.Router) *wire.Owned {
 	rec := r.records[of]
-	m := &wire.Owned{Router: of, Version: rec.version, Life: life, Whole: true, Add: rec.prefixes}
+	m := &wire.Owned{Router: of, Version: rec.version, Policy: rec.policy, Life: life, Whole: true, Add: rec.prefixes}
 	if of != r.self {
 		m.Life = max(rec.expires.Sub(now), 0)
 	}
@@ -188,7 +199,8 @@ func (r *Registry) Receive(now time.Time, from ident.Router, m *wire.Owned) erro
 		return fmt.Errorf("the prefixes of %s are ignored: the limits are %d for a router and %d in all", m.Router, wire.MaxPrefixes, maxPrefixes)
 	}
 	r.records[m.Router] = rec
-	rec.version, rec.expires = m.Version, now.Add(min(m.Life, life))
+	r.out.Roster = r.out.Roster || !known
+	rec.version, rec.policy, rec.expires = m.Version, m.Policy, now.Add(min(m.Life, life))
 	if rec.expires.Before(r.sweep) {
 		r.sweep = rec.expires
 	}
@@ -245,6 +257,7 @@ func (r *Registry) Tick(now time.Time) {
 		case !now.Before(expires):
 			r.replace(name, nil)
 			delete(r.records, name)
+			r.out.Roster = true
 		case expires.Before(r.sweep):
 			r.sweep = expires
 		}

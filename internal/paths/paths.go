@@ -171,6 +171,13 @@ func (p Path) From(r ident.Router) Path {
 	return Path{unique.Make(p.h.Value()[:1] + names[at:])}
 }
 
+// Reverse returns the path from its end to its start.
+func (p Path) Reverse() Path {
+	routers := p.Routers()
+	slices.Reverse(routers)
+	return New(p.Fate(), routers...)
+}
+
 // String writes the routers with a space between them.
 func (p Path) String() string { return p.names() }
 

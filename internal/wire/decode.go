@@ -41,11 +41,17 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 		m = &Probe{Phase: Phase(r.upTo(int(Refuse), "phase")), ID: r.uint64(), Path: r.deliveredPath(), Movers: r.group(), Boxes: r.boxes()}
 	case kind == kindOwned:
 		m = &Owned{
-			Whole: r.byte()&ownedWhole != 0, Router: r.router(), Version: Version{r.uint64(), r.uint64()},
+			Whole: r.byte()&ownedWhole != 0, Router: r.router(), Version: Version{r.uint64(), r.uint64()}, Policy: r.uint64(),
 			Life: time.Duration(r.upTo(math.MaxInt32, "life")) * time.Second, Add: r.prefixes(), Remove: r.prefixes(),
 		}
 	case kind == kindWantOwned:
 		m = &WantOwned{Router: r.router()}
+	case kind == kindClaim:
+		flags := r.byte()
+		m = &Claim{Terms{
+			Alters: flags&claimAlters != 0, Dead: flags&claimDead != 0, Stage: Stage(r.upTo(int(Reject), "stage")), ID: r.uint64(),
+			Path: r.deliveredPath(), Plane: ident.Plane(r.optionalName()), Rival: ident.Router(r.optionalName()),
+		}, r.boxes()}
 	default:
 		return nil, ErrUnknown
 	}
@@ -101,6 +107,14 @@ func (r *reader) name() string {
 	name := string(r.take(r.upTo(ident.MaxLen, "the length of a name")))
 	r.fail(ident.Check(name))
 	return name
+}
+
+func (r *reader) optionalName() string {
+	if len(r.buf) > 0 && r.buf[0] == 0 {
+		r.byte()
+		return ""
+	}
+	return r.name()
 }
 
 func (r *reader) router() ident.Router {

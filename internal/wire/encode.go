@@ -17,11 +17,14 @@ const (
 	kindProbe
 	kindOwned
 	kindWantOwned
+	kindClaim
 )
 
 const (
-	offerHeld  = 1 << 0
-	ownedWhole = 1 << 0
+	offerHeld   = 1 << 0
+	ownedWhole  = 1 << 0
+	claimAlters = 1 << 0
+	claimDead   = 1 << 1
 )
 
 // Encode returns a message's bytes.
@@ -61,6 +64,7 @@ func (m *Owned) encode(w *writer) {
 	w.router(m.Router)
 	w.uint64(m.Version.Seq)
 	w.uint64(m.Version.Boot)
+	w.uint64(m.Policy)
 	w.count(int(m.Life / time.Second))
 	w.prefixes(m.Add)
 	w.prefixes(m.Remove)
@@ -69,6 +73,17 @@ func (m *Owned) encode(w *writer) {
 func (m *WantOwned) encode(w *writer) {
 	w.byte(kindWantOwned)
 	w.router(m.Router)
+}
+
+func (m *Claim) encode(w *writer) {
+	w.byte(kindClaim)
+	w.byte(flag(m.Alters, claimAlters) | flag(m.Dead, claimDead))
+	w.byte(byte(m.Stage))
+	w.uint64(m.ID)
+	w.path(m.Path)
+	w.text(string(m.Plane))
+	w.text(string(m.Rival))
+	w.boxes(m.Boxes)
 }
 
 func flag(set bool, bit byte) byte {

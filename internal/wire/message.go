@@ -76,6 +76,60 @@ type Probe struct {
 	Boxes  []headerspace.Box
 }
 
+// A Stage is the part that a Claim message plays.
+type Stage uint8
+
+// The stages, numbered as on the wire. Those that travel down the path are even.
+const (
+	// Release ends a claim.
+	Release Stage = iota
+	// Broken tells the ingress that its claim may no longer stand.
+	Broken
+	// Prepare asks each router whether it can adopt the claim.
+	Prepare
+	// Ready says that all can.
+	Ready
+	// Commit says that the ingress still wants it.
+	Commit
+	// Done has each router adopt it, from the far end backwards.
+	Done
+	// Remind tells a neighbour that has restarted of a claim that leads to it.
+	Remind
+	// Reject says that some router cannot.
+	Reject
+)
+
+// A Claim binds some packets to one whole path.
+type Claim struct {
+	Terms
+	Boxes []headerspace.Box
+}
+
+// Terms is all of a Claim but its packets.
+type Terms struct {
+	Stage Stage
+	ID    uint64
+	// Path starts with the ingress.
+	Path paths.Path
+	// Plane is the one that the ingress took the path from, or "" for repair.
+	Plane ident.Plane
+	// Alters, with Prepare and Ready, means that some router would have to change
+	// its next hop.
+	Alters bool
+	// Dead, with Broken, means that the claim is gone for certain.
+	Dead bool
+	// Rival, with Reject and Broken, is the ingress whose claim is in the way.
+	Rival ident.Router
+}
+
+// Neighbor returns the router to which self passes the message, or "" if none.
+func (t Terms) Neighbor(self ident.Router) ident.Router {
+	if t.Stage%2 == 0 {
+		return t.Path.After(self)
+	}
+	return t.Path.Before(self)
+}
+
 // A Version orders the records of one owner.
 type Version struct {
 	Seq uint64
@@ -87,6 +141,8 @@ type Version struct {
 type Owned struct {
 	Router  ident.Router
 	Version Version
+	// Policy is the digest of the router's policy.
+	Policy uint64
 	// Life is how long the record holds unless a newer one comes.
 	Life time.Duration
 	// Whole means that Add is the whole list. Otherwise Add and Remove apply to

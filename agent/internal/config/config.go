@@ -13,6 +13,7 @@ import (
 	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/textfile"
 	"github.com/magnalium/magnalium/internal/wire"
 )
@@ -38,6 +39,7 @@ type Config struct {
 	Repair  bool
 	Grace   time.Duration
 	Planes  []Plane
+	Policy  []policy.Requirement
 
 	keyFileAt value
 }
@@ -73,7 +75,7 @@ func Parse(file, text string) (*Config, error) {
 		"repair":       into(&c.Repair, boolean),
 		"grace":        into(&c.Grace, duration(0, time.Hour)),
 		"planes":       listInto(&c.Planes, router.MaxPlanes, c.plane),
-		"policy":       unsupported,
+		"policy":       c.policy,
 		"link_quality": unsupported,
 	})
 	switch {

@@ -71,6 +71,23 @@ func hop(h *report.NextHop) string {
 	return cmp.Or(string(h.Neighbor), h.Gateway.String()) + " on " + h.Interface
 }
 
+func verdict(j report.Judgement) string {
+	if j.Requirement == "" {
+		return string(j.Verdict)
+	}
+	return fmt.Sprintf("%s (%s, at %s)", j.Verdict, j.Requirement, j.At)
+}
+
+func step(a report.Assignment) string {
+	switch {
+	case a.Requirement != "":
+		return fmt.Sprintf("%s (%s)", a.Step, a.Requirement)
+	case a.Conflict != "":
+		return fmt.Sprintf("%s (conflict with %s)", a.Step, a.Conflict)
+	}
+	return string(a.Step)
+}
+
 // Health lists the problems, and is empty if there is none.
 func Health(doc report.Health) string {
 	if len(doc.Problems) == 0 {
@@ -113,10 +130,17 @@ var stateLegend = map[flood.State]string{
 
 // Neighbors writes the neighbours.
 func Neighbors(doc report.Neighbors) string {
-	t := table{{"NEIGHBOUR", "INTERFACE", "STATE", "QUALITY", "FOR", "MAC"}}
+	t := table{{"NEIGHBOUR", "INTERFACE", "STATE", "POLICY", "QUALITY", "FOR", "MAC"}}
 	legend := "\nQUALITY is the share of its recent hellos that arrived.\n"
 	for _, n := range doc.Neighbors {
-		t.add(string(n.Name), n.Interface, string(n.State), fmt.Sprintf("%.2f", n.Quality), time.Since(n.Since).Round(time.Second).String(), n.MAC)
+		policy := "-"
+		if n.PolicyMismatch != "" {
+			policy = "differs"
+			legend += fmt.Sprintf("Policy mismatch: %s has %s, and we have %s. Each enforces its own.\n", plain(string(n.Name)), plain(n.PolicyMismatch), plain(doc.Policy))
+		} else if n.State == flood.StateUp {
+			policy = "same"
+		}
+		t.add(string(n.Name), n.Interface, string(n.State), policy, fmt.Sprintf("%.2f", n.Quality), time.Since(n.Since).Round(time.Second).String(), n.MAC)
 		if meaning := stateLegend[n.State]; !strings.Contains(legend, meaning) {
 			legend += fmt.Sprintf("%s: %s.\n", n.State, meaning)
 		}
@@ -128,7 +152,7 @@ func Neighbors(doc report.Neighbors) string {
 func LEC(doc report.LEC) string {
 	t := table{{"PLANE", "VERDICT", "PATH", "PACKETS"}}
 	for _, c := range doc.Classes {
-		t.addSets(c.Sets, string(c.Plane), string(c.Verdict), path(c.Path))
+		t.addSets(c.Sets, string(c.Plane), verdict(c.Judgement), path(c.Path))
 	}
 	return t.String() + "\nA row is a class: the packets that the plane takes along one path. A path that is\nnot ok ends at the router that drops, at the first repeat, or beyond the failed link.\n"
 }
@@ -137,11 +161,12 @@ func LEC(doc report.LEC) string {
 func Assignments(doc report.AssignmentTable) string {
 	t := table{{"PLANE", "STEP", "VIA", "STANDBY", "PATH", "PACKETS"}}
 	for _, a := range doc.Assignments {
-		t.addSets(a.Sets, orDash(a.Plane), string(a.Step), hop(a.Via), hop(a.Standby), path(a.Path))
+		t.addSets(a.Sets, orDash(a.Plane), step(a), hop(a.Via), hop(a.Standby), path(a.Path))
 	}
 	return t.String() + `
 verified: the plane is right all the way.  proposed: it gives the next hop only.
 repair: no plane delivers, a neighbour does.  grace: the old route stays for now.
+claimed: another router picked the path, to meet the policy.
 The kernel takes the STANDBY by itself when the link to VIA loses carrier.
 `
 }
@@ -156,10 +181,22 @@ func Trace(doc report.Trace) string {
 	if doc.Prefix.IsValid() {
 		summary.add("Owner:", fmt.Sprintf("%s (%v)", path(doc.Owners), doc.Prefix))
 	}
+	if len(doc.Requirements) > 0 {
+		summary.add("Policy:", strings.Join(doc.Requirements, ", "))
+	}
+	if len(doc.Claim) > 0 {
+		summary.add("Claim:", path(doc.Claim))
+	}
+	if doc.Requirement != "" {
+		summary.add("Stopped by:", fmt.Sprintf("%s, at %s", doc.Requirement, doc.At))
+	}
 	summary.add("Why:", doc.Reason)
+	if len(doc.PolicyDiffers) > 0 {
+		summary.add("Beware:", "another policy is enforced at "+path(doc.PolicyDiffers))
+	}
 	t := table{{"PLANE", "VERDICT", "PATH"}}
 	for _, p := range doc.Planes {
-		t.add(string(p.Name), string(p.Verdict), path(p.Path))
+		t.add(string(p.Name), verdict(p.Judgement), path(p.Path))
 	}
 	return summary.String() + "\n" + t.String()
 }

@@ -13,28 +13,32 @@ import (
 
 // A Census counts the packet sets of other routers' prefixes.
 type Census struct {
-	Verdicts map[ident.Plane]map[verify.Verdict]int
-	Steps    map[composer.Step]int
-	Carried  map[ident.Plane]int
-	Standbys int
+	Verdicts            map[ident.Plane]map[verify.Verdict]int
+	Steps               map[composer.Step]int
+	Carried             map[ident.Plane]int
+	Standbys, Conflicts int
 }
 
 // CensusOf counts the sets of a snapshot.
 func CensusOf(s *router.Snapshot) Census {
-	c := Census{map[ident.Plane]map[verify.Verdict]int{}, map[composer.Step]int{}, map[ident.Plane]int{}, 0}
+	c := Census{Verdicts: map[ident.Plane]map[verify.Verdict]int{}, Steps: map[composer.Step]int{}, Carried: map[ident.Plane]int{}}
 	for _, plane := range s.Planes {
 		verdicts := map[verify.Verdict]int{}
 		for p, owners := range (Query{}).pieces(s) {
 			if !owners.IsEmpty() && !owners.Has(s.Name) {
-				verdicts[verify.Judge(plane.Paths.At(p), owners)]++
+				_, j := judge(s, plane, p, owners)
+				verdicts[j.Verdict]++
 			}
 		}
 		c.Verdicts[plane.Name] = verdicts
 	}
-	for p := range (Query{}).pieces(s) {
-		a := s.Assignments.At(p)
+	for p, owners := range (Query{}).pieces(s) {
+		a := assignment(s, p, owners)
 		c.Steps[a.Step]++
-		c.Carried[PlaneOf(a.Step, a.Plane)]++
+		c.Carried[a.plane()]++
+		if a.Rival != "" {
+			c.Conflicts++
+		}
 		if a.Standby.IsValid() {
 			c.Standbys++
 		}
@@ -54,6 +58,9 @@ func MoveEvent(m headerspace.Class[composer.Move]) Event {
 		text += fmt.Sprintf(" and %d more", more)
 	}
 	to := m.Value.To
+	if to.Rival != "" {
+		return Event{Kind: ProblemEvent, Text: fmt.Sprintf("%s: our claim conflicts with that of %s", text, to.Rival)}
+	}
 	return Event{
 		Kind: AssignmentEvent, Neighbor: to.Via.Neighbor, Plane: PlaneOf(to.Step, to.Plane),
 		Text: fmt.Sprintf("%s: now %s, was %s", text, describe(to), describe(m.Value.From)),
@@ -72,7 +79,7 @@ func describe(c composer.Choice) string {
 		return string(c.Plane) + via
 	case composer.Proposed:
 		return string(c.Plane) + " for one hop" + via
-	case composer.Repair, composer.Grace:
+	case composer.Repair, composer.Grace, composer.Claimed:
 		return string(c.Step) + via
 	}
 	return string(c.Step)

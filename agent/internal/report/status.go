@@ -52,8 +52,10 @@ type Process struct {
 
 // Neighbors is the document at /neighbors.
 type Neighbors struct {
-	Router    ident.Router `json:"router"`
-	Neighbors []Neighbor   `json:"neighbors"`
+	Router ident.Router `json:"router"`
+	// Policy is the digest of this router's policy.
+	Policy    string     `json:"policy"`
+	Neighbors []Neighbor `json:"neighbors"`
 }
 
 // A Neighbor is one router as heard on one interface.
@@ -61,11 +63,14 @@ type Neighbor struct {
 	Name      ident.Router `json:"name"`
 	Interface string       `json:"interface"`
 	State     flood.State  `json:"state"`
-	Quality   float64      `json:"quality"`
-	MAC       string       `json:"mac"`
-	Addresses []netip.Addr `json:"addresses"`
-	Since     time.Time    `json:"since"`
-	LastHeard time.Time    `json:"last_heard"`
+	// PolicyMismatch is set only if the neighbour enforces another policy, and then
+	// to that policy's digest.
+	PolicyMismatch string       `json:"policy_mismatch,omitempty"`
+	Quality        float64      `json:"quality"`
+	MAC            string       `json:"mac"`
+	Addresses      []netip.Addr `json:"addresses"`
+	Since          time.Time    `json:"since"`
+	LastHeard      time.Time    `json:"last_heard"`
 }
 
 // Health is the document at /healthz.

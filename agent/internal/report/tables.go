@@ -5,11 +5,9 @@ import (
 	"net/netip"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
-	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
-	"github.com/magnalium/magnalium/verify"
 )
 
 // A Query narrows a table. The zero Query asks for all of it.
@@ -31,9 +29,9 @@ type Sets struct {
 
 // A Class is one row of a plane's LEC table.
 type Class struct {
-	Plane   ident.Plane    `json:"plane"`
-	Verdict verify.Verdict `json:"verdict"`
-	Path    []ident.Router `json:"path"`
+	Plane ident.Plane `json:"plane"`
+	Judgement
+	Path []ident.Router `json:"path"`
 	Sets
 }
 
@@ -41,10 +39,10 @@ type Class struct {
 type Assignment struct {
 	Outcome Outcome        `json:"outcome"`
 	Plane   ident.Plane    `json:"plane"`
-	Step    composer.Step  `json:"step"`
 	Path    []ident.Router `json:"path"`
-	Via     *NextHop       `json:"via,omitempty"`
-	Standby *NextHop       `json:"standby,omitempty"`
+	Route
+	// Requirement names what denies the packets.
+	Requirement string `json:"requirement,omitempty"`
 	Sets
 }
 
@@ -95,8 +93,8 @@ func (t *tally[K]) add(key K, b *headerspace.Box, limit int) {
 // packets that some router owns.
 func Classes(s *router.Snapshot, q Query) []Class {
 	type key struct {
-		path    paths.Path
-		verdict verify.Verdict
+		path paths.Path
+		Judgement
 	}
 	rows := []Class{}
 	for _, plane := range s.Planes {
@@ -106,12 +104,12 @@ func Classes(s *router.Snapshot, q Query) []Class {
 		var t tally[key]
 		for p, owners := range q.pieces(s) {
 			if !owners.IsEmpty() {
-				path := plane.Paths.At(p)
-				t.add(key{path, verify.Judge(path, owners)}, p, q.Limit)
+				path, j := judge(s, plane, p, owners)
+				t.add(key{path, j}, p, q.Limit)
 			}
 		}
 		for _, k := range t.keys {
-			rows = append(rows, Class{plane.Name, k.verdict, k.path.At(s.Name).Routers(), *t.sets[k]})
+			rows = append(rows, Class{plane.Name, k.Judgement, k.path.At(s.Name).Routers(), *t.sets[k]})
 		}
 	}
 	return rows
@@ -119,22 +117,15 @@ func Classes(s *router.Snapshot, q Query) []Class {
 
 // Assignments returns the assignment table.
 func Assignments(s *router.Snapshot, q Query) []Assignment {
-	type key struct {
-		composer.Assignment
-		outcome Outcome
-	}
-	var t tally[key]
+	var t tally[assigned]
 	for p, owners := range q.pieces(s) {
-		if a := s.Assignments.At(p); a.Step != "" && (q.Plane == "" || q.Plane == PlaneOf(a.Step, a.Plane)) {
-			t.add(key{a, outcome(a, owners)}, p, q.Limit)
+		if a := assignment(s, p, owners); a.Step != "" && (q.Plane == "" || q.Plane == a.plane()) {
+			t.add(a, p, q.Limit)
 		}
 	}
 	rows := []Assignment{}
 	for _, k := range t.keys {
-		rows = append(rows, Assignment{
-			k.outcome, PlaneOf(k.Step, k.Plane), k.Step, k.Path.At(s.Name).Routers(),
-			nextHop(s, k.Via), nextHop(s, k.Standby), *t.sets[k],
-		})
+		rows = append(rows, Assignment{k.outcome, k.plane(), k.Path.At(s.Name).Routers(), k.route(s), k.denial, *t.sets[k]})
 	}
 	return rows
 }

@@ -3,6 +3,8 @@ package report
 import (
 	"fmt"
 	"net/netip"
+	"slices"
+	"strings"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/composer"
@@ -19,6 +21,7 @@ type Outcome string
 // The outcomes.
 const (
 	Delivered Outcome = "delivered"
+	Denied    Outcome = "denied"
 	Dropped   Outcome = "dropped"
 )
 
@@ -28,20 +31,41 @@ type Trace struct {
 	Plane   ident.Plane    `json:"plane"`
 	Path    []ident.Router `json:"path"`
 	Planes  []PlaneTrace   `json:"planes"`
-	Step    composer.Step  `json:"step,omitempty"`
-	Via     *NextHop       `json:"via,omitempty"`
-	Standby *NextHop       `json:"standby,omitempty"`
+	Route
 	// Prefix is the longest owned prefix that holds the destination.
 	Prefix netip.Prefix   `json:"prefix,omitzero"`
 	Owners []ident.Router `json:"owners,omitempty"`
-	Reason string         `json:"reason"`
+	// Src is the source that was traced, which is the router's own by default.
+	Src netip.Addr `json:"src,omitzero"`
+	// Requirements names all that apply, and Fault the one that stops the packet.
+	Requirements []string `json:"requirements,omitempty"`
+	Fault
+	// PolicyDiffers holds the routers on the path that enforce another policy, and
+	// so may not do what this trace says.
+	PolicyDiffers []ident.Router `json:"policy_differs,omitempty"`
+	Reason        string         `json:"reason"`
+}
+
+// A Route is how a router came by its next hop.
+type Route struct {
+	Step    composer.Step `json:"step,omitempty"`
+	Via     *NextHop      `json:"via,omitempty"`
+	Standby *NextHop      `json:"standby,omitempty"`
+	// Claim is the whole path of the claim that binds the packets.
+	Claim []ident.Router `json:"claim,omitempty"`
+	// Conflict is the router whose claim is in the way of this one's.
+	Conflict ident.Router `json:"conflict,omitempty"`
+}
+
+func (a assigned) route(s *router.Snapshot) Route {
+	return Route{a.Step, nextHop(s, a.Via), nextHop(s, a.Standby), a.Claim.Routers(), a.Rival}
 }
 
 // A PlaneTrace is where one plane would take a packet.
 type PlaneTrace struct {
-	Name    ident.Plane    `json:"name"`
-	Verdict verify.Verdict `json:"verdict"`
-	Path    []ident.Router `json:"path"`
+	Name ident.Plane `json:"name"`
+	Judgement
+	Path []ident.Router `json:"path"`
 }
 
 // A NextHop is a neighbour as the kernel addresses it. Neighbor is empty for a
@@ -59,42 +83,64 @@ func nextHop(s *router.Snapshot, l adjacency.Link) *NextHop {
 	return &NextHop{l.Neighbor, s.Neighbors.InterfaceName(l.IfIndex), l.Gateway}
 }
 
-// PlaneOf names the plane of a choice, which is "repair" or "local" where that
-// step stands in for one.
-func PlaneOf(step composer.Step, plane ident.Plane) ident.Plane {
-	switch {
-	case step == composer.Local, step == composer.Attached:
-		return ident.Plane(composer.Local)
-	case step == composer.Repair:
-		return ident.Plane(composer.Repair)
-	}
-	return plane
-}
-
-func outcome(a composer.Assignment, owners ident.Group) Outcome {
-	if a.Step == composer.Attached || verify.Judge(a.Path, owners) == verify.OK {
-		return Delivered
-	}
-	return Dropped
-}
-
 // TraceOf follows a packet from the snapshot's router.
 func TraceOf(s *router.Snapshot, packet headerspace.Packet) Trace {
+	if !packet.Src.IsValid() || packet.Src.IsUnspecified() {
+		packet.Src = s.Sources[headerspace.FamilyOf(packet.Dst)]
+	}
 	p := packet.Box()
-	owners, a := s.Owners.At(&p), s.Assignments.At(&p)
+	owners := s.Owners.At(&p)
+	a := assignment(s, &p, owners.Value)
 	t := Trace{
-		Outcome: outcome(a, owners.Value), Plane: PlaneOf(a.Step, a.Plane), Path: a.Path.At(s.Name).Routers(),
-		Planes: []PlaneTrace{}, Step: a.Step, Via: nextHop(s, a.Via), Standby: nextHop(s, a.Standby),
-		Owners: owners.Value.Routers(), Reason: reason(a, owners.Value),
+		Outcome: a.outcome, Plane: a.plane(), Path: a.Path.At(s.Name).Routers(), Planes: []PlaneTrace{}, Route: a.route(s),
+		Owners: owners.Value.Routers(), Src: packet.Src, Requirements: s.Policy.Demand(&p).Names(),
 	}
 	if owners.Bits() >= 0 {
 		t.Prefix = netip.PrefixFrom(packet.Dst, owners.Bits()).Masked()
 	}
 	for _, plane := range s.Planes {
-		path := plane.Paths.At(&p)
-		t.Planes = append(t.Planes, PlaneTrace{plane.Name, verify.Judge(path, owners.Value), path.At(s.Name).Routers()})
+		path, j := judge(s, plane, &p, owners.Value)
+		t.Planes = append(t.Planes, PlaneTrace{plane.Name, j, path.At(s.Name).Routers()})
+	}
+	for _, r := range t.Path {
+		if digest, known := s.Policies[r]; known && digest != s.Policy.Digest {
+			t.PolicyDiffers = append(t.PolicyDiffers, r)
+		}
+	}
+
+	switch {
+	case a.outcome == Denied:
+		t.Requirements = slices.Insert(t.Requirements, 0, a.denial)
+		t.Fault, t.Reason = Fault{Requirement: a.denial, At: s.Name}, a.denial+" denies it"
+	case a.Step == composer.Drop && len(t.Requirements) > 0:
+		t.blame(s, a, s.Policy.Demand(&p).Claimed(), s.Owners.AtMirror(&p).Value)
+	default:
+		t.Reason = reason(a.Assignment, owners.Value)
 	}
 	return t
+}
+
+// blame explains the drop of a packet to which the policy applies.
+func (t *Trace) blame(s *router.Snapshot, a assigned, claimed bool, sources ident.Group) {
+	t.Fault = Fault{Requirement: t.Requirements[0], At: s.Name}
+	names := strings.Join(t.Requirements, " and ")
+	violating := slices.IndexFunc(t.Planes, func(p PlaneTrace) bool { return p.Verdict == verify.Violation })
+	switch {
+	case len(t.Owners) == 0:
+		t.Reason = fmt.Sprintf("no router owns the destination, and %s must not be bypassed", names)
+	case a.Rival != "":
+		t.Reason = fmt.Sprintf("our claim for %s conflicts with that of %s, which owns the same source", names, a.Rival)
+	case claimed && sources.IsEmpty():
+		t.Reason = fmt.Sprintf("no router owns the source, so none can claim a path that meets %s", names)
+	case claimed && !sources.Has(s.Name):
+		t.Reason = fmt.Sprintf("%s needs a claim from the ingress, %s, and none passes this router", names, sources)
+	case violating >= 0:
+		plane := t.Planes[violating]
+		t.Fault = plane.Fault
+		t.Reason = fmt.Sprintf("no path that meets %s is on offer: that of %s %s", plane.Requirement, plane.Name, plane.How)
+	default:
+		t.Reason = fmt.Sprintf("no path that delivers and meets %s is on offer", names)
+	}
 }
 
 func reason(a composer.Assignment, owners ident.Group) string {
@@ -109,6 +155,11 @@ func reason(a composer.Assignment, owners ident.Group) string {
 		return fmt.Sprintf("no plane is right from here, but the next hop of %s delivers", a.Plane)
 	case composer.Repair:
 		return "no plane proposes a next hop that delivers, so a neighbour that does is used"
+	case composer.Claimed:
+		if a.Claim == a.Retrace {
+			return "it retraces the path of the other direction"
+		}
+		return fmt.Sprintf("the ingress, %s, has claimed this path", a.Claim.First())
 	case composer.Grace:
 		return "no verified path is on offer, so the last route stays for the grace time"
 	}

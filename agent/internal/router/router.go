@@ -17,6 +17,7 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/owner"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/wire"
 	"github.com/magnalium/magnalium/verify"
@@ -33,6 +34,8 @@ type Config struct {
 	Interfaces []netif.Interface
 	// Inherited is what an earlier run left in the kernel.
 	Inherited []route.Change
+	// InheritedPolicy is the digest of the policy that those routes obey.
+	InheritedPolicy policy.Digest
 	// Seed must differ for each start.
 	Seed uint64
 }
@@ -44,10 +47,13 @@ type Settings struct {
 	Planes []ident.Plane
 	Repair bool
 	Grace  time.Duration
+	Policy []policy.Requirement
 }
 
 // Output is what one Settle asks for, in the order in which it must be done.
 type Output struct {
+	// Policy is set if the denials or the digest have changed.
+	Policy   *policy.Table
 	Routes   []route.Change
 	Messages []Message
 	// Resets holds the sessions whose neighbour said something unusable.
@@ -78,6 +84,8 @@ type Router struct {
 	tables   map[ident.Plane]*verify.Table
 	gaps     map[ident.Plane][]verify.Gap // kept between snapshots
 	composer *composer.Composer
+	policy   *policy.Table // nil when it must be compiled again
+	sources  policy.Sources
 
 	sessions   map[ident.Router]*session
 	interfaces []netif.Interface
@@ -98,8 +106,7 @@ func New(cfg Config, now time.Time) *Router {
 		sessions: map[ident.Router]*session{},
 	}
 	r.composer = composer.New(composer.Config{
-		Self: cfg.Name, Owners: r.owners.Map(), Inherited: cfg.Inherited, Seed: cfg.Seed,
-		Settings: composer.Settings{Grace: cfg.Settings.Grace},
+		Self: cfg.Name, Owners: r.owners.Map(), Inherited: cfg.Inherited, InheritedPolicy: cfg.InheritedPolicy, Seed: cfg.Seed,
 	}, now)
 	r.SetInterfaces(cfg.Interfaces)
 	r.Configure(now, cfg.Settings)
@@ -113,13 +120,14 @@ func (r *Router) Configure(now time.Time, s Settings) {
 			r.Update(name, fib.Update{Replace: true})
 		}
 	}
-	r.settings = s
+	r.settings, r.policy = s, nil
 	planes := make([]composer.Plane, len(s.Planes))
 	for i, name := range s.Planes {
 		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
 	}
 	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace})
 	r.owners.Own(now, s.Prefixes)
+	r.owners.SetPolicy(now, uint64(policy.DigestOf(s.Policy)))
 }
 
 func (r *Router) table(name ident.Plane) *verify.Table {
@@ -175,6 +183,9 @@ func (r *Router) Settle(now time.Time) Output {
 
 	r.owners.Tick(now)
 	owners := r.owners.Drain()
+	if r.policy == nil || owners.Roster || len(owners.Changes) > 0 {
+		r.compilePolicy()
+	}
 	for _, change := range owners.Changes {
 		for _, t := range r.tables {
 			t.Touch(headerspace.To(change.Prefix))
@@ -204,9 +215,32 @@ func (r *Router) Settle(now time.Time) Output {
 	}
 
 	out := r.out
-	out.Routes, out.Moves = composed.Routes, composed.Moves
+	out.Policy, out.Routes, out.Moves = composed.Policy, composed.Routes, composed.Moves
 	r.out = Output{}
 	return out
+}
+
+// compilePolicy does so again only if it, or what its routers own, has changed.
+func (r *Router) compilePolicy() {
+	if sources := policy.SourcesOf(r.settings.Policy, r.owners); r.policy == nil || !sources.Equal(r.sources) {
+		r.sources, r.policy = sources, policy.Compile(r.settings.Policy, sources)
+		r.composer.SetPolicy(r.policy)
+	}
+}
+
+// Source returns the address from which the router's own packets of a family come
+// unless they choose one: the first that it owns, since no other can be answered.
+func (r *Router) Source(f headerspace.Family) netip.Addr {
+	for _, ifc := range r.interfaces {
+		for _, a := range ifc.Addrs {
+			addr := a.Addr()
+			owners := r.owners.Map().Get(headerspace.Packet{Dst: addr})
+			if headerspace.FamilyOf(addr) == f && addr.IsGlobalUnicast() && owners.Bits() > 0 && owners.Value.Has(r.name) {
+				return addr
+			}
+		}
+	}
+	return netip.Addr{}
 }
 
 // Deadline returns when Settle is next due without an input.

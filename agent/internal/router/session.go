@@ -75,11 +75,12 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 			r.fault(fmt.Errorf("plane %s of %s is ignored: %d planes are the limit", m.Plane, from, maxTables))
 			return nil
 		}
+		for _, e := range m.Entries {
+			r.composer.TouchHeard(e.Box)
+		}
 		return r.table(m.Plane).Receive(from, m.Entries)
-	case *wire.Offers:
-		return r.composer.ReceiveOffers(from, m.Entries)
-	case *wire.Probe:
-		r.composer.ReceiveProbe(from, m)
+	case *wire.Offers, *wire.Probe, *wire.Claim:
+		return r.composer.Receive(from, m)
 	case *wire.Owned:
 		r.fault(r.owners.Receive(now, from, m))
 	case *wire.WantOwned:
@@ -108,7 +109,8 @@ func (r *Router) broadcast(except ident.Router, messages ...wire.Message) {
 }
 
 // greet sends the whole tables to new neighbours. The owners go first, so that no
-// path is judged before its destination is known.
+// path is judged before its destination is known. The offers go last, even if there
+// are none, and so tell the neighbour that it has had all reminders of claims.
 func (r *Router) greet(now time.Time, planes []ident.Plane) {
 	var fresh []*session
 	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
@@ -127,12 +129,24 @@ func (r *Router) greet(now time.Time, planes []ident.Plane) {
 		}
 		messages = append(messages, pathMessages(name, entries)...)
 	}
-	for _, m := range append(messages, offerMessages(r.composer.Offers())...) {
-		payload := wire.Encode(m)
-		for _, s := range fresh {
-			r.send(s, payload)
+	toAll := func(messages []wire.Message) {
+		for _, m := range messages {
+			payload := wire.Encode(m)
+			for _, s := range fresh {
+				r.send(s, payload)
+			}
 		}
 	}
+	toAll(messages)
+	for _, s := range fresh {
+		for _, m := range r.composer.Reminders(s.Neighbor) {
+			r.send(s, wire.Encode(m))
+		}
+	}
+	if messages = offerMessages(r.composer.Offers()); len(messages) == 0 {
+		messages = append(messages, new(wire.Offers))
+	}
+	toAll(messages)
 }
 
 func pathMessages(plane ident.Plane, entries []wire.Entry[paths.Path]) []wire.Message {

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/magnalium/magnalium/composer"
@@ -9,6 +10,7 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/owner"
 	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/verify"
 )
 
@@ -22,8 +24,11 @@ type Snapshot struct {
 	Planes      []Plane
 	Assignments composer.Table
 	Neighbors   *adjacency.Table
-	// Routers counts those whose prefixes are known.
-	Routers      int
+	Policy      *policy.Table
+	// Policies holds the digest of every router that is known, this one included.
+	Policies map[ident.Router]policy.Digest
+	// Sources holds Router.Source of each family.
+	Sources      [2]netip.Addr
 	NameIsShared bool
 	Counters     Counters
 }
@@ -36,13 +41,23 @@ type Plane struct {
 	Gaps              []verify.Gap
 }
 
+// Counters returns the counters.
+func (r *Router) Counters() Counters {
+	c := r.counters
+	c.Counters = r.composer.Counters()
+	return c
+}
+
 // Snapshot returns the tables, which must have settled. It copies little.
 func (r *Router) Snapshot(now time.Time) *Snapshot {
 	s := &Snapshot{
 		Name: r.name, Owners: r.owners.Map().Snapshot(), Assignments: r.composer.Table(), Neighbors: r.neighbors,
-		Routers: r.owners.Routers(), NameIsShared: r.owners.NameIsShared(now), Counters: r.counters,
+		Policy: r.policy, Policies: map[ident.Router]policy.Digest{}, Sources: [2]netip.Addr{r.Source(headerspace.IPv4), r.Source(headerspace.IPv6)},
+		NameIsShared: r.owners.NameIsShared(now), Counters: r.Counters(),
 	}
-	s.Counters.Counters = r.composer.Counters()
+	for name, digest := range r.owners.Policies() {
+		s.Policies[name] = policy.Digest(digest)
+	}
 	for _, name := range r.settings.Planes {
 		t := r.tables[name]
 		if _, ok := r.gaps[name]; !ok {

@@ -21,7 +21,7 @@ func randomWorld(seed uint64) *world {
 			w.connect(w.chance(0.7), n, pick(w, w.nodes[:i]))
 		}
 	}
-	for range 1 + w.random.IntN(len(w.nodes)) {
+	for range 1 + w.random.IntN(len(w.nodes)+2) {
 		order := w.random.Perm(len(w.nodes))
 		ends := []*node{w.nodes[order[0]], w.nodes[order[1]]}
 		if w.chance(0.1) {
@@ -47,25 +47,33 @@ func randomWorld(seed uint64) *world {
 		destinations = append(destinations, netip.MustParseAddr("10.99.0.1"))
 	}
 	for _, dst := range destinations {
-		w.sample(dst, headerspace.TCP, 22)
-		w.sample(dst, headerspace.UDP, 5000)
+		src := pick(w, w.nodes).prefixes[headerspace.FamilyOf(dst)].Addr().Next()
+		// The last destination is the shared one or the gateway's, if there is one.
+		if last := destinations[len(destinations)-1]; w.chance(0.3) && last.Is4() == dst.Is4() {
+			src = last
+		}
+		w.sample(src, dst, headerspace.TCP, 22)
+		w.sample(src, dst, headerspace.UDP, 5000)
 	}
 	return w
 }
 
-// sample has the oracle watch a packet, from some router's prefix.
-func (w *world) sample(dst netip.Addr, proto headerspace.Proto, port uint16) {
-	src := pick(w, w.nodes).prefixes[headerspace.FamilyOf(dst)].Addr().Next()
-	w.oracle.packets = append(w.oracle.packets, packet{headerspace.Packet{Dst: dst, Src: src, Proto: proto, DPort: port, SPort: 40000}, w.owners(dst)})
+// sample has the oracle watch a packet.
+func (w *world) sample(src, dst netip.Addr, proto headerspace.Proto, port uint16) {
+	w.oracle.packets = append(w.oracle.packets, packet{headerspace.Packet{Dst: dst, Src: src, Proto: proto, DPort: port, SPort: 40000}, w.owners(dst), w.owners(src)})
 }
 
-// boot starts every router, with planes that are right, and waits for rest.
-func (w *world) boot(cost func() func(*segment) int) {
+// lay fills every plane with shortest paths.
+func (w *world) lay(cost func() func(*segment) int) {
 	for plane := range w.planes {
 		for i, rules := range w.shortest(cost()) {
 			w.nodes[i].fibs[plane] = rules
 		}
 	}
+}
+
+// boot starts every router, and waits for rest.
+func (w *world) boot() {
 	for _, n := range w.nodes {
 		w.after(w.upTo(50*time.Millisecond), n.start)
 	}

@@ -5,24 +5,35 @@ import (
 	"slices"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 )
 
-// A kernel holds the installed entries.
-type kernel map[headerspace.Match]route.Entry
+// A kernel holds what an agent has installed.
+type kernel struct {
+	entries map[headerspace.Match]route.Entry
+	denials []headerspace.Match
+	digest  policy.Digest
+}
+
+func newKernel() kernel { return kernel{entries: map[headerspace.Match]route.Entry{}} }
+
+func (k kernel) denies(p headerspace.Packet) bool {
+	return slices.ContainsFunc(k.denials, func(m headerspace.Match) bool { return matches(m, p) })
+}
 
 // apply reports whether the change made a difference.
 func (k kernel) apply(c route.Change) bool {
-	was := k[c.Match]
-	if k[c.Match] = c.Entry; c.Entry.Kind == route.Absent {
-		delete(k, c.Match)
+	was := k.entries[c.Match]
+	if k.entries[c.Match] = c.Entry; c.Entry.Kind == route.Absent {
+		delete(k.entries, c.Match)
 	}
 	return was != c.Entry
 }
 
 func (k kernel) dump() []route.Change {
 	var all []route.Change
-	for m, e := range k {
+	for m, e := range k.entries {
 		all = append(all, route.Change{Match: m, Entry: e})
 	}
 	slices.SortFunc(all, func(a, b route.Change) int { return cmp.Compare(a.Match.String(), b.Match.String()) })
@@ -36,7 +47,7 @@ func (k kernel) lookup(p headerspace.Packet) route.Entry {
 		best  headerspace.Match
 		found route.Entry
 	)
-	for m, e := range k {
+	for m, e := range k.entries {
 		if !matches(m, p) {
 			continue
 		}

@@ -90,7 +90,7 @@ func (n *node) wires() []wire {
 // addRouter adds a router that owns one prefix of each family.
 func (w *world) addRouter(name ident.Router) *node {
 	id := len(w.nodes)
-	n := &node{world: w, id: id, name: name, powered: true, kernel: kernel{}, fibs: make([]plan, len(w.planes)), prefixes: []netip.Prefix{
+	n := &node{world: w, id: id, name: name, powered: true, kernel: newKernel(), fibs: make([]plan, len(w.planes)), prefixes: []netip.Prefix{
 		netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(id + 1)}), 24),
 		netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfd, 3: byte(id + 1)}), 64),
 	}}

@@ -11,6 +11,7 @@ import (
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/policy"
 )
 
 var networkKey = []byte("the key of the simulated network")
@@ -28,7 +29,11 @@ type node struct {
 	powered, unplugged bool
 	kernel             kernel
 	fibs               []plan
-	agent              *agent // nil while none runs
+	policy             []policy.Requirement
+	// interrupted is whether an agent here has said that it held packets back to
+	// replace a claim.
+	interrupted bool
+	agent       *agent // nil while none runs
 }
 
 // An agent is one run of the daemon, with its event loop turned into events.
@@ -45,7 +50,7 @@ type agent struct {
 }
 
 func (n *node) settings() router.Settings {
-	return router.Settings{Prefixes: n.prefixes, Planes: n.world.planes, Repair: n.world.repair, Grace: grace}
+	return router.Settings{Prefixes: n.prefixes, Planes: n.world.planes, Repair: n.world.repair, Grace: grace, Policy: n.policy}
 }
 
 func (n *node) start() {
@@ -55,7 +60,7 @@ func (n *node) start() {
 	a := &agent{node: n, links: n.interfaces()}
 	a.flood = flood.New(flood.Config{Name: n.name, Key: networkKey, Hello: hello, Seed: seed}, w.now)
 	a.router = router.New(router.Config{
-		Name: n.name, Settings: n.settings(), Interfaces: a.links, Inherited: n.kernel.dump(), Seed: w.random.Uint64(),
+		Name: n.name, Settings: n.settings(), Interfaces: a.links, Inherited: n.kernel.dump(), InheritedPolicy: n.kernel.digest, Seed: w.random.Uint64(),
 	}, w.now)
 	n.agent, w.oracle.disturbed = a, w.now
 	a.flood.SetInterfaces(w.now, a.links, nil)
@@ -106,6 +111,7 @@ func (a *agent) loop() {
 	a.inbox, a.awake = nil, false
 
 	out := a.router.Settle(w.now)
+	a.interrupted = a.interrupted || a.router.Counters().Interruptions > 0
 	if w.observe != nil {
 		w.observe(a.node, out)
 	}
@@ -114,6 +120,12 @@ func (a *agent) loop() {
 	}
 	if len(out.Routes)+len(out.Messages) > 0 {
 		w.active = w.now
+	}
+	if p := out.Policy; p != nil {
+		if a.kernel.denials = slices.Concat(a.kernel.denials, p.Denials); a.kernel.digest != p.Digest {
+			a.kernel.digest = 0
+		}
+		w.oracle.check(nil)
 	}
 	for _, change := range out.Routes {
 		if a.doomed && w.chance(0.3) {
@@ -124,6 +136,10 @@ func (a *agent) loop() {
 		if a.kernel.apply(change) {
 			w.oracle.check(&change.Match)
 		}
+	}
+	if p := out.Policy; p != nil {
+		a.kernel.denials, a.kernel.digest = p.Denials, p.Digest
+		w.oracle.check(nil)
 	}
 	for _, m := range out.Messages {
 		a.flood.Send(w.now, m.To, m.Payload)

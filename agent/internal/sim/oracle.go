@@ -7,6 +7,7 @@ import (
 
 	"github.com/magnalium/magnalium/agent/internal/report"
 	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/verify"
 )
 
@@ -14,6 +15,8 @@ import (
 type oracle struct {
 	world   *world
 	packets []packet
+	// policy is what every router enforces.
+	policy []policy.Requirement
 	// noLoop and noLoss name the promise that forbids them just now, if one does.
 	noLoop, noLoss string
 	// delivered is what noLoss protects: for each packet, the routers that had it
@@ -39,7 +42,9 @@ func (o *oracle) forbidLoss(promise string) {
 	o.noLoss, o.delivered = promise, make([][]*node, len(o.packets))
 	for i, p := range o.packets {
 		for _, n := range o.world.nodes {
-			if n.powered && p.follow(n).ending == delivered {
+			// Only its ingress sends a claimed packet. Under a policy, a path may stand
+			// and yet be no longer on offer, unless repair offers it.
+			if n.powered && p.follow(n).ending == delivered && (o.free(p) || o.world.repair && o.sends(n, p)) {
 				o.delivered[i] = append(o.delivered[i], n)
 			}
 		}
@@ -63,12 +68,13 @@ func (o *oracle) check(changed *headerspace.Match) {
 			}
 			o.walks++
 			k := p.follow(n)
+			o.checkPolicy(n, p, k)
 			if k.ending == looped {
 				if o.looping[i] = k; o.noLoop != "" {
 					o.failf("%s: %v %v", o.noLoop, p, k)
 				}
 			}
-			if k.ending != delivered && o.noLoss != "" && slices.Contains(o.delivered[i], n) {
+			if k.ending != delivered && o.noLoss != "" && slices.Contains(o.delivered[i], n) && !o.replacing(n, p) {
 				o.failf("%s: %v is no longer delivered: %v", o.noLoss, p, k)
 			}
 		}
@@ -98,16 +104,22 @@ func (o *oracle) checkRest() {
 		snapshot := n.agent.router.Snapshot(o.world.now)
 		for _, p := range o.packets {
 			// A router that has never heard of a destination's owner cannot know it.
-			box := p.Box()
-			if known := snapshot.Owners.At(&box).Value; !slices.ContainsFunc(p.owners, func(n *node) bool { return known.Has(n.name) }) {
-				if n.connected(p.owners) {
+			knows := func(p packet) bool {
+				known := snapshot.Owners.Get(p.Packet).Value
+				heard := slices.ContainsFunc(p.owners, func(n *node) bool { return known.Has(n.name) })
+				if !heard && n.connected(p.owners) {
 					o.failf("%s has not heard who owns %v", n.name, p.Dst)
 				}
+				return heard
+			}
+			// It takes a stray source for that of any router that it has not heard of.
+			stray := !snapshot.Policy.Missing.IsEmpty() && (snapshot.Owners.Get(p.answer().Packet).Bits() <= 0 || snapshot.Owners.Get(p.Packet).Bits() <= 0)
+			if !knows(p) || len(o.policy) > 0 && (!knows(p.answer()) || stray) {
 				continue
 			}
-			k := p.follow(n)
-			o.checkChoice(n, p, k)
-			o.checkReport(n, p, k, report.TraceOf(snapshot, p.Packet))
+			k, t := p.follow(n), report.TraceOf(snapshot, p.Packet)
+			o.checkChoice(n, p, k, t.Conflict != "")
+			o.checkReport(n, p, k, t)
 		}
 	}
 }
@@ -128,28 +140,39 @@ func (n *node) connected(to []*node) bool {
 	return false
 }
 
-// checkChoice checks P1, and then the other steps of the choice.
-func (o *oracle) checkChoice(n *node, p packet, k walk) {
-	if k.ending != delivered && (k.ending != dropped || len(k.path) > 1) {
-		o.failf("P1: at rest, %v is neither delivered nor dropped at once: %v", p, k)
+// checkChoice checks P1 by a search of every path of every plane, and then the
+// other steps of the choice.
+func (o *oracle) checkChoice(n *node, p packet, k walk, conflict bool) {
+	if (k.ending == denied) != o.denied(p) || k.ending != delivered && (k.ending != dropped && k.ending != denied || len(k.path) > 1) {
+		o.failf("P1: at rest, %v is neither delivered nor rightly stopped at once: %v", p, k)
 	}
-	if slices.Contains(p.owners, n) {
+	if slices.Contains(p.owners, n) || o.denied(p) || !o.sends(n, p) {
+		return
+	}
+	if k.ending == delivered {
+		o.checkWholePath(p, k)
+	}
+	if o.follows(p) || conflict && len(p.ingresses) > 1 {
 		return
 	}
 	for plane, name := range o.world.planes {
 		routes := p.routes(n, plane, nil)
-		if len(routes) == 0 {
-			continue
+		right := slices.DeleteFunc(slices.Clone(routes), func(path []*node) bool { return !o.allows(p, path) })
+		if k.ending == delivered && slices.ContainsFunc(right, func(path []*node) bool { return path[1] == k.path[1] }) {
+			return
 		}
-		if k.ending != delivered || !slices.ContainsFunc(routes, func(path []*node) bool { return path[1] == k.path[1] }) {
+		// A plane whose equal-cost paths do not all comply may count as wrong.
+		if len(right) > 0 && len(right) == len(routes) {
 			o.failf("P1: plane %s delivers %v by %v, but it is %v", name, p, walk{path: routes[0]}, k)
 		}
+	}
+	if o.claimed(p) {
 		return
 	}
 	for plane, name := range o.world.planes {
 		var usable []*node
 		for _, next := range p.proposals(n, plane) {
-			if onward := p.follow(next); onward.ending == delivered && !slices.Contains(onward.path, n) {
+			if onward := p.follow(next); onward.ending == delivered && !slices.Contains(onward.path, n) && o.allows(p, append([]*node{n}, onward.path...)) {
 				usable = append(usable, next)
 			}
 		}
@@ -173,10 +196,13 @@ func (o *oracle) checkReport(n *node, p packet, k walk, t report.Trace) {
 	}
 	for plane, got := range t.Planes {
 		routes := p.routes(n, plane, nil)
-		right := got.Verdict == verify.OK && slices.ContainsFunc(routes, func(path []*node) bool {
-			return slices.Equal(walk{path: path}.names(), got.Path)
+		right := slices.ContainsFunc(routes, func(path []*node) bool {
+			return slices.Equal(walk{path: path}.names(), got.Path) && slices.Contains(o.verdicts(p, path), got.Verdict)
 		})
 		if len(routes) == 0 {
+			if o.denied(p) && got.Verdict == verify.OK {
+				got.Verdict = verify.BlackHole
+			}
 			switch want := p.failure(n, plane); got.Verdict {
 			case verify.Loop:
 				right = want.ending == looped && slices.Equal(want.names(), got.Path)

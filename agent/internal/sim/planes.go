@@ -112,9 +112,26 @@ func (w *world) reroute(plane int, within time.Duration) {
 	}
 }
 
+// scramble has a plane pick a new next hop for the first packet on every router at
+// nearly the same moment, which is when handshakes cross.
+func (w *world) scramble(plane int) {
+	w.tell("plane %s scrambles", w.planes[plane])
+	dst := w.oracle.packets[0].Dst
+	key := fib.Key{Match: headerspace.Match{Dst: netip.PrefixFrom(dst, dst.BitLen())}}
+	for _, n := range w.nodes {
+		w.after(w.upTo(w.weather.spread), func() {
+			n.write(plane, fib.Update{Set: []fib.Rule{{Key: key, Action: w.forward(pick(w, n.wires()))}}})
+		})
+	}
+}
+
 // corrupt has a plane write one rule at random.
 func (w *world) corrupt(plane int) {
-	n, victim := pick(w, w.nodes), pick(w, w.oracle.packets)
+	// Races need many changes to one packet, so most go to the first.
+	n, victim := pick(w, w.nodes), w.oracle.packets[0]
+	if w.chance(0.3) {
+		victim = pick(w, w.oracle.packets)
+	}
 	prefix, _ := victim.Dst.Prefix(pick(w, []int{victim.Dst.BitLen(), 24, 64, 0}))
 	if !prefix.IsValid() {
 		prefix, _ = victim.Dst.Prefix(24)

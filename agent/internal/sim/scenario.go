@@ -10,13 +10,19 @@ import (
 
 // A Scenario is a kind of trouble, and the promises that hold during it.
 type Scenario struct {
-	Name   string
-	unfold func(w *world)
+	Name string
+	// policed scenarios have a random policy, and check P3 throughout.
+	policed bool
+	unfold  func(w *world)
 }
 
 // Scenarios returns every scenario. Each ends at rest, where P1 and P2 are checked.
 func Scenarios() []Scenario {
-	return []Scenario{{"rewrites", rewrites}, {"link-failure", linkFailure}, {"restarts", restarts}, {"chaos", chaos}}
+	all := []Scenario{{"rewrites", false, rewrites}, {"link-failure", false, linkFailure}, {"restarts", false, restarts}, {"chaos", false, chaos}}
+	for _, s := range all {
+		all = append(all, Scenario{"policy-" + s.Name, true, s.unfold})
+	}
+	return append(all, Scenario{"policy-reload", true, reload})
 }
 
 // Run plays the scenario on the network that a seed gives. An error names the
@@ -25,7 +31,11 @@ func (s Scenario) Run(seed uint64) error { return s.play(randomWorld(seed), seed
 
 func (s Scenario) play(w *world, seed uint64) error {
 	w.oracle.noLoop = "P4"
-	w.boot(w.randomCosts)
+	w.lay(w.randomCosts)
+	if s.policed {
+		w.impose(w.randomPolicy())
+	}
+	w.boot()
 	w.oracle.checkRest()
 	if w.oracle.failure == nil {
 		s.unfold(w)
@@ -43,8 +53,8 @@ func (s Scenario) play(w *world, seed uint64) error {
 	for _, s := range w.segments {
 		links = append(links, fmt.Sprint(s.ports))
 	}
-	return fmt.Errorf("%s, seed %d: %w\nrepair %v, %+v, links %s\n%s",
-		s.Name, seed, w.oracle.failure, w.repair, w.weather, strings.Join(links, " "), strings.Join(w.story, "\n"))
+	return fmt.Errorf("%s, seed %d: %w\nrepair %v, %+v, links %s\npolicy %+v\n%s",
+		s.Name, seed, w.oracle.failure, w.repair, w.weather, strings.Join(links, " "), w.oracle.policy, strings.Join(w.story, "\n"))
 }
 
 // scatter plays some faults at random times, and returns when the span is over.
@@ -57,9 +67,12 @@ func (w *world) scatter(n int, span time.Duration, fault func()) {
 
 // rewrite has one of the first planes change, rightly or wrongly.
 func (w *world) rewrite(planes int) {
-	if plane := w.random.IntN(planes); w.chance(0.3) {
+	switch plane := w.random.IntN(planes); w.random.IntN(6) {
+	case 0:
 		w.reroute(plane, pick(w, []time.Duration{time.Millisecond, 30 * time.Millisecond}))
-	} else {
+	case 1, 2:
+		w.scramble(plane)
+	default:
 		w.corrupt(plane)
 	}
 }
@@ -94,15 +107,21 @@ func rewrites(w *world) {
 func linkFailure(w *world) {
 	w.oracle.noLoop = "P5"
 	victim, silent, span := pick(w, pick(w, w.segments).ports), w.chance(0.2), w.span()
-	w.after(w.upTo(span), func() {
+	w.after(span/4+w.upTo(span), func() {
+		// Most often it is the link by which the first packet reaches its owner.
+		if k := w.oracle.packets[0].follow(pick(w, w.nodes)); len(k.path) > 1 && w.chance(0.8) {
+			last := k.path[len(k.path)-2]
+			victim = last.ports[last.kernel.lookup(w.oracle.packets[0].Packet).Via.IfIndex-1]
+		}
 		w.tell("%v fails, silently: %v", victim, silent)
 		w.rewire(func() { victim.plugged, victim.segment.silent = silent, silent })
 	})
 	w.scatter(w.random.IntN(20), span, func() { w.rewrite(len(w.planes)) })
+	w.run(span / 4)
 	w.rest(detection)
 	for _, p := range w.oracle.packets {
 		for _, n := range w.nodes {
-			if k := p.follow(n); w.repair && k.ending != delivered && n.connected(p.owners) {
+			if k := p.follow(n); w.repair && k.ending != delivered && w.oracle.free(p) && n.connected(p.owners) {
 				w.oracle.failf("repair has left %v %v", p, k)
 			}
 		}
@@ -162,7 +181,11 @@ func (w *world) restartAgent(n *node, away time.Duration) {
 func chaos(w *world) {
 	w.oracle.noLoop = ""
 	w.weather.loss, w.weather.repeat = pick(w, []float64{0, 0, 0.1, 0.3}), pick(w, []float64{0, 0.2})
-	w.scatter(1+w.random.IntN(20), w.span(), w.anyFault)
+	if w.chance(0.4) {
+		// Its neighbours all lose the first packet's owner at once, and turn to each other.
+		w.blackout(pick(w, w.oracle.packets[0].owners), true)
+	}
+	w.scatter(w.random.IntN(20), w.span(), w.anyFault)
 	w.run(3 * grace / 2)
 }
 
@@ -190,9 +213,7 @@ func (w *world) anyFault() {
 	case 3:
 		w.partition(undo)
 	case 4:
-		unplug := w.chance(0.5)
-		w.tell("%s loses power, and carrier: %v", n.name, unplug)
-		w.rewire(func() { n.agent, n.kernel, n.powered, n.unplugged = nil, kernel{}, false, unplug })
+		w.blackout(n, w.chance(0.5))
 		undo(fmt.Sprint("the outage of ", n.name), func() {
 			if !n.powered {
 				n.powered, n.unplugged = true, false
@@ -204,6 +225,11 @@ func (w *world) anyFault() {
 	default:
 		w.rewrite(len(w.planes))
 	}
+}
+
+func (w *world) blackout(n *node, unplug bool) {
+	w.tell("%s loses power, and carrier: %v", n.name, unplug)
+	w.rewire(func() { n.agent, n.kernel, n.powered, n.unplugged = nil, newKernel(), false, unplug })
 }
 
 // partition silences every segment between two random halves.

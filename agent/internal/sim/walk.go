@@ -16,6 +16,7 @@ type ending string
 const (
 	delivered ending = "delivered"
 	dropped   ending = "dropped"
+	denied    ending = "denied"
 	looped    ending = "looped"
 	// lost went into a link or a router that does not work.
 	lost ending = "lost"
@@ -38,10 +39,14 @@ func (k walk) names() []ident.Router {
 
 func (k walk) String() string { return fmt.Sprint(k.ending, k.names()) }
 
-// A packet is a header, with the routers that own its destination.
+// A packet is a header, with the routers that own its destination and its source.
 type packet struct {
 	headerspace.Packet
-	owners []*node
+	owners, ingresses []*node
+}
+
+func (p packet) answer() packet {
+	return packet{headerspace.Packet{Dst: p.Src, Src: p.Dst, Proto: p.Proto, DPort: p.SPort, SPort: p.DPort}, p.ingresses, p.owners}
 }
 
 func (p packet) String() string {
@@ -58,6 +63,8 @@ func (p packet) follow(from *node) walk {
 		path = append(path, n)
 		e := n.kernel.lookup(p.Packet)
 		switch {
+		case n.kernel.denies(p.Packet):
+			return walk{denied, path}
 		case e.Kind == route.Drop:
 			return walk{dropped, path}
 		case e.Kind != route.Forward && slices.Contains(p.owners, n):

@@ -68,10 +68,14 @@ func planeProblems(plane router.Plane, source store.Source) []string {
 
 func (s *site) neighbors(*params) report.Neighbors {
 	tables := s.Store.State().Tables
-	doc := report.Neighbors{Router: tables.Name, Neighbors: []report.Neighbor{}}
+	doc := report.Neighbors{Router: tables.Name, Policy: tables.Policy.Digest.String(), Neighbors: []report.Neighbor{}}
 	for _, n := range s.Neighbors() {
+		var mismatch string
+		if digest, known := tables.Policies[n.Name]; known && n.State == flood.StateUp && digest != tables.Policy.Digest {
+			mismatch = digest.String()
+		}
 		doc.Neighbors = append(doc.Neighbors, report.Neighbor{
-			Name: n.Name, Interface: tables.Neighbors.InterfaceName(n.Link), State: n.State, Quality: n.Quality,
+			Name: n.Name, Interface: tables.Neighbors.InterfaceName(n.Link), State: n.State, Quality: n.Quality, PolicyMismatch: mismatch,
 			MAC: net.HardwareAddr(n.MAC[:]).String(), Addresses: append([]netip.Addr{}, n.Addrs...), Since: n.Since, LastHeard: n.LastHeard,
 		})
 	}
@@ -94,6 +98,15 @@ func (s *site) health(*params) report.Health {
 		if n.State != flood.StateUp && n.State != flood.StateLost {
 			add("neighbour %s on %s: %s", n.Name, n.Interface, n.State)
 		}
+		if n.PolicyMismatch != "" {
+			add("neighbour %s on %s: its policy differs from ours", n.Name, n.Interface)
+		}
+	}
+	if missing := state.Tables.Policy.Missing; !missing.IsEmpty() {
+		add("the policy's from names routers that have not been heard of: %s", missing)
+	}
+	if rivals := state.Tables.Assignments.Conflicts(); !rivals.IsEmpty() {
+		add("claims of ours conflict with those of %s", rivals)
 	}
 	for _, plane := range state.Tables.Planes {
 		for _, problem := range planeProblems(plane, state.Sources[plane.Name]) {

@@ -11,6 +11,7 @@ import (
 	"github.com/magnalium/magnalium/agent/internal/store"
 	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/verify"
 )
 
@@ -41,7 +42,8 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.counter("kernel_restored_total", "Routes and rules put right after something else changed them.", k.Restored)
 
 	n := state.Tables.Counters
-	out.gauge("routers", "Routers whose prefixes are known, this one included.", float64(state.Tables.Routers))
+	out.gauge("routers", "Routers whose prefixes are known, this one included.", float64(len(state.Tables.Policies)))
+	out.gauge("policy_requirements", "Requirements in the policy.", float64(state.Tables.Policy.Requirements))
 	out.counter("messages_sent_total", "Messages sent to neighbours.", n.Sent)
 	out.counter("messages_received_total", "Messages received from neighbours.", n.Received)
 	for reason, count := range map[string]uint64{"malformed": n.Malformed, "unknown-type": n.Unknown} {
@@ -49,6 +51,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 	out.counter("probes_total", "Handshakes started.", n.Probes)
 	out.counter("probes_refused_total", "Refusals of our handshakes.", n.Refusals)
+	out.counter("claim_interruptions_total", "Times that a packet set was dropped while its claim was replaced.", n.Interruptions)
 	for result, count := range map[string]uint64{"ok": state.Reloads, "refused": state.FailedReloads} {
 		out.counter("reloads_total", "Reloads of the configuration.", count, "result", result)
 	}
@@ -85,9 +88,10 @@ func truth(b bool) float64 {
 
 func (s series) planes(state *store.State) {
 	census := report.CensusOf(state.Tables)
-	for _, step := range []composer.Step{composer.Local, composer.Attached, composer.Verified, composer.Proposed, composer.Repair, composer.Grace, composer.Drop} {
+	for _, step := range []composer.Step{composer.Local, composer.Attached, composer.Verified, composer.Proposed, composer.Repair, composer.Claimed, composer.Grace, composer.Drop, report.Deny} {
 		s.gauge("assigned_sets", "Packet sets, by the step that assigned them.", float64(census.Steps[step]), "step", string(step))
 	}
+	s.gauge("claim_conflicts", "Packet sets whose claim is kept out by that of another router.", float64(census.Conflicts))
 	s.gauge("standby_sets", "Packet sets that have a standby in the kernel.", float64(census.Standbys))
 	for _, plane := range state.Tables.Planes {
 		name, source := string(plane.Name), state.Sources[plane.Name]
@@ -95,7 +99,7 @@ func (s series) planes(state *store.State) {
 		s.gauge("plane_rules", "Rules in the plane's FIB.", float64(plane.Rules), "plane", name)
 		s.gauge("plane_unmodelled_rules", "Rules that cannot be verified.", float64(plane.Unmodelled), "plane", name)
 		s.gauge("plane_carried_sets", "Packet sets that are assigned to the plane.", float64(census.Carried[plane.Name]), "plane", name)
-		for _, v := range []verify.Verdict{verify.OK, verify.BlackHole, verify.Loop, verify.LinkDown} {
+		for _, v := range []verify.Verdict{verify.OK, verify.BlackHole, verify.Loop, verify.LinkDown, verify.Violation} {
 			s.gauge("plane_sets", "Packet sets, by the plane's verdict.", float64(census.Verdicts[plane.Name][v]), "plane", name, "verdict", string(v))
 		}
 		if p := source.Process; p != nil {
@@ -109,11 +113,16 @@ func (s series) neighbors(rows []report.Neighbor) {
 	states := map[flood.State]int{
 		flood.StateUp: 0, flood.StateOneWay: 0, flood.StateLost: 0, flood.StateWrongKey: 0, flood.StateUnknownVersion: 0, flood.StateDuplicateName: 0,
 	}
+	mismatched := map[ident.Router]bool{}
 	for _, n := range rows {
+		if n.PolicyMismatch != "" {
+			mismatched[n.Name] = true
+		}
 		if states[n.State]++; n.State == flood.StateUp {
 			s.gauge("neighbor_quality", "The share of a neighbour's hellos that arrive.", n.Quality, "neighbor", string(n.Name), "interface", n.Interface)
 		}
 	}
+	s.gauge("policy_mismatch_neighbors", "Neighbours whose policy differs from ours.", float64(len(mismatched)))
 	for state, n := range states {
 		s.gauge("neighbors", "Neighbours on each link, by state.", float64(n), "state", string(state))
 	}

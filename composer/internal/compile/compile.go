@@ -2,8 +2,9 @@
 // entries into route changes that show each packet only its old or its new entry.
 //
 // Each prefix that an operator would look for is an anchor and gets a route, with
-// the entry of most of its addresses. The rest of them, and the packets that
-// differ by another field, get exceptions within it.
+// the entry of most of its addresses. The rest of them get exceptions within it.
+// Packets that differ by another field get routes behind a selector, and those
+// span as many anchors as they can.
 package compile
 
 import (
@@ -11,6 +12,8 @@ import (
 	"net/netip"
 	"slices"
 	"unique"
+
+	"github.com/gaissmai/bart"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/route"
@@ -23,6 +26,7 @@ type Reason uint8
 const (
 	Owned Reason = 1 << iota
 	Inherited
+	Steered
 )
 
 type entry struct{ h unique.Handle[route.Entry] }
@@ -40,7 +44,8 @@ func (e entry) load() route.Entry {
 type Compiler struct {
 	entries    headerspace.Map[entry]
 	anchors    headerspace.PrefixMap[Reason]
-	exceptions map[netip.Prefix][]headerspace.Match
+	exceptions map[netip.Prefix][]headerspace.Match // by anchor
+	selected   bart.Table[[]headerspace.Selector]
 	dirty      headerspace.Set
 	reshaped   []netip.Prefix // anchors that came or went
 }
@@ -89,13 +94,11 @@ func (c *Compiler) Release(why Reason) {
 func (c *Compiler) Inherit(routes []route.Change) []route.Change {
 	routes = slices.SortedStableFunc(slices.Values(routes), weakestFirst)
 	for _, r := range routes {
-		anchor, covered := c.anchors.Covering(r.Match.Dst)
-		if r.Match.Tier() == 0 || !covered {
-			anchor = r.Match.Dst
-			c.Anchor(anchor, Inherited, true)
-		}
-		if r.Match.Tier() > 0 {
-			c.setExceptions(anchor, append(c.exceptions[anchor], r.Match))
+		if r.Match.Tier() == 0 {
+			c.Anchor(r.Match.Dst, Inherited, true)
+		} else {
+			c.noteSelected(r.Match)
+			c.dirty.Add(headerspace.To(r.Match.Dst))
 		}
 	}
 	return routes
@@ -120,11 +123,9 @@ func weakestFirst(a, b route.Change) int {
 // the strongest down and then removed from the weakest up, so a route that is not
 // a packet's last is always hidden by one that is its first or last.
 func (c *Compiler) Changes() []route.Change {
-	var (
-		writes []route.Change
-		stale  []headerspace.Match
-	)
-	for _, anchor := range c.dirtyAnchors() {
+	dirty := c.dirty.Take(nil)
+	writes, stale := c.reselect(dirty)
+	for _, anchor := range c.dirtyAnchors(dirty) {
 		stale = append(stale, c.exceptions[anchor]...)
 		if c.anchors.Get(anchor) == 0 {
 			stale = append(stale, headerspace.Match{Dst: anchor})
@@ -158,7 +159,7 @@ func (c *Compiler) Changes() []route.Change {
 }
 
 // dirtyAnchors returns the anchors, present or just gone, whose routes may differ.
-func (c *Compiler) dirtyAnchors() []netip.Prefix {
+func (c *Compiler) dirtyAnchors(dirty []headerspace.Box) []netip.Prefix {
 	anchors := c.reshaped
 	for _, p := range c.reshaped {
 		if p.Bits() == 0 {
@@ -169,7 +170,7 @@ func (c *Compiler) dirtyAnchors() []netip.Prefix {
 		}
 	}
 	c.reshaped = nil
-	for _, b := range c.dirty.Take(nil) {
+	for _, b := range dirty {
 		for p := range b.Pieces() {
 			if bits := c.anchors.Matches().At(p).Bits(); bits >= 0 {
 				anchor := netip.PrefixFrom(p.First(), bits).Masked()
@@ -191,10 +192,10 @@ func (c *Compiler) render(out []route.Change, anchor netip.Prefix) []route.Chang
 	}
 	var room [4]share
 	shares := room[:0]
-	c.eachRange(anchor, func(b headerspace.Box, layers []headerspace.Layer[entry]) {
-		i := slices.IndexFunc(shares, func(s share) bool { return s.entry == layers[0].Value })
+	c.eachRange(anchor, func(b headerspace.Box, e entry) {
+		i := slices.IndexFunc(shares, func(s share) bool { return s.entry == e })
 		if i < 0 {
-			i, shares = len(shares), append(shares, share{entry: layers[0].Value})
+			i, shares = len(shares), append(shares, share{entry: e})
 		}
 		shares[i].addresses += b.Addresses()
 	})
@@ -204,25 +205,22 @@ func (c *Compiler) render(out []route.Change, anchor netip.Prefix) []route.Chang
 	base := slices.MaxFunc(shares, func(a, b share) int { return cmp.Compare(a.addresses, b.addresses) }).entry
 
 	out = append(out, route.Change{Match: headerspace.Match{Dst: anchor}, Entry: base.load()})
-	c.eachRange(anchor, func(b headerspace.Box, layers []headerspace.Layer[entry]) {
-		for i, l := range layers {
-			e := l.Value.load()
-			if i == 0 && l.Value == base || i > 0 && e.Kind == route.Local {
-				continue
-			}
+	c.eachRange(anchor, func(b headerspace.Box, e entry) {
+		if e != base {
 			for dst := range b.Prefixes() {
-				out = append(out, route.Change{Match: headerspace.Match{Dst: dst, Selector: l.Selector}, Entry: e})
+				out = append(out, route.Change{Match: headerspace.Match{Dst: dst}, Entry: e.load()})
 			}
 		}
 	})
 	return out
 }
 
-func (c *Compiler) eachRange(anchor netip.Prefix, visit func(headerspace.Box, []headerspace.Layer[entry])) {
+// eachRange visits an anchor's addresses with the entry that no selector overrides.
+func (c *Compiler) eachRange(anchor netip.Prefix, visit func(headerspace.Box, entry)) {
 	for cell, longest := range c.anchors.Matches().Within(headerspace.To(anchor)) {
 		if longest.Bits() == anchor.Bits() {
-			for b, layers := range c.entries.Layers(cell) {
-				visit(b, layers)
+			for b, e := range c.entries.Fallbacks(cell) {
+				visit(b, e)
 			}
 		}
 	}

@@ -1,0 +1,196 @@
+package composer
+
+import (
+	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/wire"
+	"github.com/magnalium/magnalium/verify"
+)
+
+// ingress is what only the router that makes a claim knows of it.
+type ingress struct {
+	step Step // by which the claim that is held was picked
+	// proven records that a plane has delivered the packet within the policy.
+	proven  bool
+	rival   ident.Router
+	attempt attempt
+}
+
+// An attempt is a claim on its way to being held.
+type attempt struct {
+	claim
+	// stage is Prepare or Commit while an answer is awaited, and then the answer.
+	stage wire.Stage
+	id    uint64
+	// alters is whether some router must change its next hop for it, and altering
+	// whether one may have done so.
+	alters, altering bool
+	backoff
+}
+
+// lead moves the claim that this router holds as an ingress towards the best path.
+func (m *matter) lead() {
+	own, a := m.holdOf(m.self), &m.ingress.attempt
+	if own == nil {
+		m.ingress = ingress{rival: m.holds[0].ingress}
+		return
+	}
+	want, step := m.pick(own)
+	if want.path.IsZero() {
+		m.ingress.rival = ""
+	}
+	switch {
+	case !own.held():
+	case want.path.IsZero() || own.doubted:
+		own.until = sooner(own.until, m.now.plus(m.settings.Grace))
+	default:
+		own.until = 0
+	}
+	if want == own.claim {
+		m.ingress.step = step
+	}
+	// What is in doubt is confirmed if there is nothing better. What is inherited
+	// is confirmed first, since a change is safe only from a path that is known.
+	if own.held() && (m.inherited != 0 || own.doubted && want.path.IsZero()) {
+		want = own.claim
+	}
+
+	if a.stage == wire.Commit {
+		if !a.due.reached(m.now) && (want == a.claim || own.held() && !own.doubted) {
+			return
+		}
+		m.abandon(own)
+	}
+	switch {
+	case want.path.IsZero(), want == own.claim && !own.doubted:
+		*a = attempt{}
+		return
+	case want != a.claim:
+		*a = attempt{claim: want, backoff: backoff{timeouts: a.timeouts}}
+	case a.stage == wire.Ready:
+		m.commit(own)
+		return
+	case !a.due.reached(m.now):
+		return
+	case a.stage != wire.Reject:
+		a.timedOut()
+	}
+	a.stage, a.id = wire.Prepare, m.nextID
+	a.asked(m.now)
+	m.prepare(own, a.terms(wire.Prepare, a.id))
+}
+
+// commit has the routers adopt a prepared claim. The ingress goes on forwarding
+// meanwhile only if no mixture of the two paths misses a waypoint.
+func (m *matter) commit(own *hold) {
+	a := &m.ingress.attempt
+	switch {
+	case !a.alters:
+	case m.inherited != 0 && !own.held():
+		// The plane that gave the inherited path may not be back yet.
+		a.stage = wire.Reject
+		a.refused(m.now, m.jitter)
+		a.due = sooner(a.due, m.inherited)
+		return
+	case m.inherited != 0 || !m.demand.KeepsWaypoints(own.path, a.path):
+		m.interrupt(own)
+	}
+	a.stage, a.altering = wire.Commit, a.alters
+	a.asked(m.now)
+	m.pass(a.terms(wire.Commit, a.id))
+}
+
+// abandon gives up a commit. Some routers may have adopted it, so the old path is
+// no longer known to be whole.
+func (m *matter) abandon(own *hold) {
+	if m.ingress.attempt.altering {
+		m.interrupt(own)
+	}
+	m.ingress.attempt.stage, m.ingress.attempt.altering = wire.Prepare, false
+	own.prepared, own.id, own.preparedUntil = claim{}, 0, 0
+}
+
+func (m *matter) interrupt(own *hold) {
+	if own.held() {
+		m.counters.Interruptions++
+	}
+	m.shut(own)
+}
+
+// shut stops forwarding on our own claim.
+func (m *matter) shut(own *hold) {
+	if m.inherited = 0; own.held() {
+		m.release(own)
+	}
+}
+
+// answered takes the answer to our attempt.
+func (m *matter) answered(t wire.Terms) {
+	a := &m.ingress.attempt
+	switch {
+	case a.id != t.ID || a.path != t.Path || a.stage == wire.Reject:
+	case t.Stage == wire.Ready:
+		a.stage, a.alters = wire.Ready, t.Alters
+	case t.Stage == wire.Done:
+		m.ingress.rival, m.ingress.step, *a = "", Claimed, attempt{}
+	default:
+		m.abandon(m.holdOf(m.self))
+		m.ingress.rival, a.stage = t.Rival, wire.Reject
+		a.refused(m.now, m.jitter)
+	}
+}
+
+// pick runs the first three steps of the choice over whole paths. After the first
+// hop a path may be any that the neighbour has announced.
+func (m *matter) pick(own *hold) (claim, Step) {
+	if m.demand.Follows(m.sources, m.owners) {
+		if back := m.retrace.At(m.piece); !back.path.IsZero() && m.acceptable(back.path) {
+			return back, Claimed
+		}
+		return claim{}, Drop
+	}
+	for _, plane := range m.settings.Planes {
+		if path := plane.Table.Path(m.piece); m.complies(path) {
+			m.ingress.proven = true
+			return claim{path, plane.Name}, Verified
+		}
+	}
+	for _, plane := range m.settings.Planes {
+		if path := m.shortestBy(plane.Table.Proposed(m.piece)); !path.IsZero() {
+			m.ingress.proven = true
+			return claim{path, plane.Name}, Proposed
+		}
+	}
+	switch {
+	case !m.settings.Repair || !m.ingress.proven:
+		return claim{}, Drop
+	case own.held() && !own.doubted && m.complies(own.path):
+		return claim{path: own.path}, Repair
+	}
+	return claim{path: m.shortestBy(m.neighbors.Links(m.piece.Family()))}, Repair
+}
+
+// shortestBy returns the shortest compliant path that starts with one of the links.
+func (m *matter) shortestBy(links []adjacency.Link) paths.Path {
+	var best paths.Path
+	consider := func(next ident.Router, tail paths.Path) {
+		if path := paths.Extend(m.self, next, tail); (best.IsZero() || path.Len() < best.Len()) && m.complies(path) {
+			best = path
+		}
+	}
+	for _, l := range links {
+		for _, plane := range m.settings.Planes {
+			consider(l.Neighbor, plane.Table.Heard(l.Neighbor, m.piece))
+		}
+		if o := m.offers.At(l.Neighbor, m.piece); !o.Held {
+			consider(l.Neighbor, o.Path)
+		}
+	}
+	return best
+}
+
+func (m *matter) complies(path paths.Path) bool {
+	return verify.Judge(path, m.owners) == verify.OK && !m.demand.Check(path).Breaks() &&
+		(!m.demand.Symmetric() || !m.policy.ReverseDemand(m.piece).Check(path.Reverse()).Breaks())
+}
