@@ -22,6 +22,7 @@ type commands struct {
 	Trace   traceCmd   `cmd:"" help:"Ask the running agent where a packet goes, and why."`
 	Monitor monitorCmd `cmd:"" help:"Print the running agent's events as they happen."`
 	Verify  verifyCmd  `cmd:"" help:"Verify a network's FIBs from a file."`
+	OLSR    olsrCmd    `cmd:"" name:"olsr" help:"Run an OLSRv2 router, or ask one."`
 	Lab     labCmd     `cmd:"" help:"Build and break networks in namespaces."`
 }
 

@@ -1,0 +1,48 @@
+package router
+
+import "time"
+
+// A schedule spaces out the messages of one kind.
+type schedule struct {
+	minInterval time.Duration
+	// due is zero when no message is wanted.
+	due       time.Time
+	notBefore time.Time
+}
+
+// request asks for a message at t, or as soon after as the minimum interval allows.
+func (s *schedule) request(t time.Time) {
+	if t.Before(s.notBefore) {
+		t = s.notBefore
+	}
+	s.due = earlier(s.due, t)
+}
+
+func (s *schedule) sent(now time.Time) { s.due, s.notBefore = time.Time{}, now.Add(s.minInterval) }
+
+// isDue and earlier take the zero time for never.
+func isDue(t, now time.Time) bool { return !t.IsZero() && !now.Before(t) }
+
+func earlier(a, b time.Time) time.Time {
+	if b.IsZero() || !a.IsZero() && a.Before(b) {
+		return a
+	}
+	return b
+}
+
+// maxJitter is TP_MAXJITTER, and that of every triggered message.
+func (r *Router) maxJitter() time.Duration {
+	return min(r.config.HelloInterval, r.config.TCInterval) / 4
+}
+
+// jitter returns a delay as RFC 5148 describes.
+func (r *Router) jitter(limit time.Duration) time.Duration {
+	return time.Duration(r.random.Int64N(int64(limit) + 1))
+}
+
+func (r *Router) jitterIf(wanted bool, limit time.Duration) time.Duration {
+	if !wanted {
+		return 0
+	}
+	return r.jitter(limit)
+}
