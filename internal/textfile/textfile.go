@@ -9,7 +9,6 @@ import (
 	"iter"
 	"os"
 	"strings"
-	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -68,11 +67,12 @@ func Decode(name string, raw []byte) (string, error) {
 			return "", &Error{File: name, Err: err}
 		}
 	}
-	text := plain.Replace(string(raw))
+	// Bad bytes are marked first, or the removal of a mark could join two into a character.
+	text := plain.Replace(strings.ToValidUTF8(string(raw), "\ufffd"))
 	line := 0
 	for s := range strings.Lines(text) {
 		line++
-		if !utf8.ValidString(s) || strings.ContainsAny(s, "\x00\ufffd") {
+		if strings.ContainsAny(s, "\x00\ufffd") {
 			return "", &Error{File: name, Line: line, Err: errors.New("this is not UTF-8 or UTF-16 text: save the file as UTF-8")}
 		}
 	}

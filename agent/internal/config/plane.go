@@ -1,6 +1,7 @@
 package config
 
 import (
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -80,8 +81,12 @@ func table(v value) (uint32, error) {
 
 func socketPath(v value) (string, error) {
 	s, err := text(v)
-	if !strings.HasPrefix(s, "@") {
+	switch {
+	case s == "@":
+		err = v.errorf("an abstract socket needs a name after the @")
+	case !strings.HasPrefix(s, "@"):
 		s, err = filePath(v)
+		s = filepath.Clean(s)
 	}
 	if len(s) > maxSocketPath {
 		err = v.errorf("%q is longer than the %d bytes that a socket's path may have", s, maxSocketPath)

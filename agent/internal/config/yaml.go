@@ -24,34 +24,45 @@ type value struct {
 // A reader stores the value of one key.
 type reader func(value) error
 
+// parseDocument passes over empty documents, such as a closing "---" makes.
 func parseDocument(file, text string) (value, error) {
-	var doc, another yaml.Node
-	decoder := yaml.NewDecoder(strings.NewReader(text))
-	if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
-		return value{}, textfile.Errorf(file, 1, "the configuration is empty")
-	} else if err != nil {
-		return value{}, syntaxError(file, err)
+	var root value
+	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
+		var doc yaml.Node
+		switch err := decoder.Decode(&doc); {
+		case errors.Is(err, io.EOF) && root.node == nil:
+			return value{}, textfile.Errorf(file, 1, "the configuration is empty")
+		case errors.Is(err, io.EOF):
+			return root, nil
+		case err != nil:
+			return value{}, syntaxError(file, text, err)
+		}
+		switch content := (value{file: file}).child("", doc.Content[0]); {
+		case content.isNull():
+		case root.node != nil:
+			return value{}, textfile.Errorf(file, doc.Line, "a second document starts here, and a configuration is one")
+		default:
+			root = content
+		}
 	}
-	root := value{file: file}
-	switch err := decoder.Decode(&another); {
-	case errors.Is(err, io.EOF):
-	case err != nil:
-		return value{}, syntaxError(file, err)
-	case !root.child("", another.Content[0]).isNull():
-		return value{}, textfile.Errorf(file, another.Line, "a second document starts here, and a configuration is one")
-	}
-	return root.child("", doc.Content[0]), nil
 }
 
-func syntaxError(file string, err error) error {
+func syntaxError(file, text string, err error) error {
 	e, ok := errors.AsType[*yaml.LoadError](err)
-	switch {
-	case !ok:
+	if !ok {
 		return &textfile.Error{File: file, Err: err}
-	case e.ContextMsg != "" && e.ContextMark.Line != e.Mark.Line:
-		return textfile.Errorf(file, e.Mark.Line, "not valid YAML: %s, %s from line %d", e.Message, e.ContextMsg, e.ContextMark.Line)
 	}
-	return textfile.Errorf(file, e.Mark.Line, "not valid YAML: %s", e.Message)
+	line, cause := e.Mark.Line, e.Message
+	if line == 0 {
+		// A character that YAML forbids comes with its offset alone.
+		line = 1 + strings.Count(text[:min(e.Mark.Index, len(text))], "\n")
+	} else if e.ContextMsg != "" && e.ContextMark.Line != line {
+		cause += fmt.Sprintf(", %s from line %d", e.ContextMsg, e.ContextMark.Line)
+	}
+	if lines := strings.SplitN(text, "\n", line+1); line <= len(lines) && strings.HasPrefix(strings.TrimLeft(lines[line-1], " "), "\t") {
+		cause += ": indent with spaces, not tabs"
+	}
+	return textfile.Errorf(file, line, "not valid YAML: %s", cause)
 }
 
 func (v value) child(key string, n *yaml.Node) value {
