@@ -31,33 +31,44 @@ type task struct {
 	done   chan struct{}
 }
 
-func (t *task) stop() {
+// ending holds the tasks that one reload has stopped.
+type ending []task
+
+func (e *ending) stop(t task) {
 	if t.cancel != nil {
 		t.cancel()
+		*e = append(*e, t)
 	}
 }
 
-// restart stops a task, and runs f in its place once it has ended.
-func (l *loop) restart(ctx context.Context, t *task, f func(context.Context)) {
-	t.stop()
+// start runs f as a task, once some others have ended.
+func (l *loop) start(ctx context.Context, after ending, f func(context.Context)) task {
 	ctx, cancel := context.WithCancel(ctx)
-	before, done := t.done, make(chan struct{})
-	*t = task{cancel, done}
+	done := make(chan struct{})
 	l.workers.Go(func() {
 		defer close(done)
-		if before != nil {
-			<-before
+		for _, t := range after {
+			<-t.done
 		}
 		f(ctx)
 	})
+	return task{cancel, done}
 }
 
-// configurePlanes makes the running planes those of the configuration.
+// configurePlanes makes the running planes those of the configuration. All that
+// stops ends before anything of its kind starts, since a socket or a daemon may
+// pass from one plane to another.
 func (l *loop) configurePlanes(ctx context.Context) {
+	var sources, commands ending
 	for name, p := range l.planes {
-		if !slices.ContainsFunc(l.cfg.Planes, func(c config.Plane) bool { return c.Name == name }) {
-			p.source.stop()
-			p.command.stop()
+		i := slices.IndexFunc(l.cfg.Planes, func(c config.Plane) bool { return c.Name == name })
+		if i < 0 || l.cfg.Planes[i].Source() != p.cfg.Source() {
+			sources.stop(p.source)
+		}
+		if i < 0 || !slices.Equal(l.cfg.Planes[i].Command, p.cfg.Command) {
+			commands.stop(p.command)
+		}
+		if i < 0 {
 			delete(l.planes, name)
 		}
 	}
@@ -70,23 +81,23 @@ func (l *loop) configurePlanes(ctx context.Context) {
 		was := p.cfg
 		p.cfg = cfg
 		if cfg.Source() != was.Source() {
-			l.startSource(ctx, p)
+			l.startSource(ctx, p, sources)
 		}
 		if !slices.Equal(cfg.Command, was.Command) {
-			l.startCommand(ctx, p)
+			l.startCommand(ctx, p, commands)
 		}
 	}
 }
 
 // startSource leaves the rules of an earlier source in force until the new one
 // has spoken, so that a change of source is one atomic change of rules.
-func (l *loop) startSource(ctx context.Context, p *plane) {
+func (l *loop) startSource(ctx context.Context, p *plane, after ending) {
 	var source cp.Source = cp.Table{ID: p.cfg.Table}
 	if p.cfg.Feed != "" {
 		source = cp.Feed{Path: p.cfg.Feed}
 	}
 	p.status = store.Source{Name: p.cfg.Source(), Process: p.status.Process}
-	l.restart(ctx, &p.source, func(ctx context.Context) {
+	p.source = l.start(ctx, after, func(ctx context.Context) {
 		to := &sink{ctx: ctx, loop: l, plane: p}
 		for {
 			if err := source.Run(ctx, to); err != nil {
@@ -101,14 +112,13 @@ func (l *loop) startSource(ctx context.Context, p *plane) {
 	})
 }
 
-func (l *loop) startCommand(ctx context.Context, p *plane) {
-	p.command.stop()
+func (l *loop) startCommand(ctx context.Context, p *plane, after ending) {
 	if p.status.Process = nil; len(p.cfg.Command) == 0 {
 		return
 	}
 	p.status.Process = new(report.Process)
 	command := cp.Command{Argv: p.cfg.Command, Log: l.log.With("plane", p.cfg.Name)}
-	l.restart(ctx, &p.command, func(ctx context.Context) {
+	p.command = l.start(ctx, after, func(ctx context.Context) {
 		command.Run(ctx, func(now cp.Process) {
 			l.postFrom(ctx, func() {
 				p.status.Process = &report.Process{PID: now.PID, Restarts: now.Restarts, LastExit: now.LastExit}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"syscall"
 
 	"golang.org/x/net/netutil"
 
@@ -30,25 +31,36 @@ func listen(address string) (net.Listener, error) {
 }
 
 func (s *site) serve(l net.Listener) {
-	server := web.NewServer(s.handler)
-	s.server, s.listener = server, l
-	go func() { _ = server.Serve(l) }() // It retries what can be retried, and ends when closed.
+	s.server = web.NewServer(s.handler)
+	s.accept(l)
 }
 
-// move serves on another address, or stays where it is. The old address is let go
-// first, since the two may share a port.
+func (s *site) accept(l net.Listener) {
+	s.listener = l
+	go func(server *http.Server) { _ = server.Serve(l) }(s.server) // It retries what can be retried, and ends when closed.
+}
+
+// move serves on another address, or stays where it is and keeps its clients.
 func (s *site) move(from, to string) error {
-	s.listener.Close()
 	l, err := listen(to)
-	if err != nil {
-		var errBack error
-		if l, errBack = listen(from); errBack != nil {
-			return errors.Join(err, errBack)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		// It may be we who use it, as when 127.0.0.1 widens to every address.
+		s.listener.Close()
+		if l, err = listen(to); err != nil {
+			back, errBack := listen(from)
+			if errBack == nil {
+				s.accept(back)
+			}
+			err = errors.Join(err, errBack)
 		}
 	}
+	if err != nil {
+		return err
+	}
+	s.listener.Close()
 	s.close()
 	s.serve(l)
-	return err
+	return nil
 }
 
 func (s *site) close() { s.server.Close() }
