@@ -9,12 +9,15 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/magnalium/magnalium/agent/internal/config"
 	"github.com/magnalium/magnalium/agent/internal/render"
 	"github.com/magnalium/magnalium/agent/internal/report"
+	"github.com/magnalium/magnalium/composer"
 )
 
 // setsShown is how many sets of a row a table for people lists by default.
@@ -61,12 +64,37 @@ func (c Client) ShowNeighbors(ctx context.Context) error {
 
 // ShowLEC prints the planes' LEC tables.
 func (c Client) ShowLEC(ctx context.Context, f Filter) error {
+	if err := c.checkPlane(ctx, f.Plane); err != nil {
+		return err
+	}
 	return show(ctx, c, "/lec", c.query(f), render.LEC)
 }
 
 // ShowAssignments prints the assignment table.
 func (c Client) ShowAssignments(ctx context.Context, f Filter) error {
+	if err := c.checkPlane(ctx, f.Plane, string(composer.Repair), string(composer.Local)); err != nil {
+		return err
+	}
 	return show(ctx, c, "/assignments", c.query(f), render.Assignments)
+}
+
+// checkPlane refuses a misspelt plane, whose empty table would pass for an answer.
+func (c Client) checkPlane(ctx context.Context, name string, standIns ...string) error {
+	if name == "" {
+		return nil
+	}
+	doc, err := fetch[report.Planes](ctx, c, "/planes", nil)
+	if err != nil {
+		return err
+	}
+	var names []string
+	for _, p := range doc.Planes {
+		names = append(names, string(p.Name))
+	}
+	if names = append(names, standIns...); !slices.Contains(names, name) {
+		return fmt.Errorf("%s has no plane %q: choose from [%s]", doc.Router, name, strings.Join(names, ", "))
+	}
+	return nil
 }
 
 func (c Client) query(f Filter) url.Values {
@@ -105,18 +133,25 @@ func (c Client) Monitor(ctx context.Context) error {
 }
 
 func show[D any](ctx context.Context, c Client, path string, q url.Values, table func(D) string) error {
+	raw, err := fetch[json.RawMessage](ctx, c, path, q)
+	if err != nil {
+		return err
+	}
+	return emit(c, raw, table)
+}
+
+func fetch[D any](ctx context.Context, c Client, path string, q url.Values) (doc D, err error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	body, err := c.get(ctx, path, q)
 	if err != nil {
-		return err
+		return doc, err
 	}
 	defer body.Close()
-	var raw json.RawMessage
-	if err := json.NewDecoder(body).Decode(&raw); err != nil {
-		return fmt.Errorf("the answer is not an agent's: %w", err)
+	if err := json.NewDecoder(body).Decode(&doc); err != nil {
+		return doc, fmt.Errorf("the answer is not an agent's: %w", err)
 	}
-	return emit(c, raw, table)
+	return doc, nil
 }
 
 func emit[D any](c Client, raw json.RawMessage, table func(D) string) error {
@@ -147,7 +182,7 @@ func (c Client) get(ctx context.Context, path string, q url.Values) (io.ReadClos
 	address = cmp.Or(address, config.DefaultListen)
 	u := url.URL{Scheme: "http", Host: address, Path: path, RawQuery: q.Encode()}
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
-	if err != nil {
+	if err != nil || u.Port() == "" {
 		return nil, fmt.Errorf("%q is not an address and a port, such as %s", address, config.DefaultListen)
 	}
 	response, err := direct.Do(request)

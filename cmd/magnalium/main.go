@@ -36,6 +36,7 @@ func main() {
 		kong.Description("Magnalium verifies where each control plane takes packets, and installs the most preferred one that is right."),
 		kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.ShortUsageOnError(),
+		kong.ShortHelp(usageHint),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 	).Run()
 	stop()
@@ -50,6 +51,12 @@ func main() {
 		os.Exit(coded.ExitCode())
 	}
 	os.Exit(1)
+}
+
+// usageHint goes with a mistake in the arguments, so it must not pass for data.
+func usageHint(o kong.HelpOptions, ctx *kong.Context) error {
+	ctx.Stdout = ctx.Stderr
+	return kong.DefaultShortHelpPrinter(o, ctx)
 }
 
 type jsonFlag struct {
