@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/composer/kernel/internal/nft"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/rtnl"
@@ -20,12 +21,21 @@ func (k *Kernel) adopt(ctx context.Context) error {
 		return err
 	}
 	for _, t := range k.tables {
+		if t.role == shutting && len(t.records) > 0 {
+			k.inheritedShut = true
+		}
 		for dst, previous := range t.records {
 			if e := previous.entry; e.Kind == route.Forward && !e.Via.IsValid() {
 				k.store(place{t, dst}, previous, record{entry: route.Entry{Kind: route.Forward, Via: e.Standby}})
 			}
 		}
 		k.emptied = append(k.emptied, t)
+	}
+	k.digest = k.storedDigest()
+	k.adoptedDigest = k.digest
+	k.adoptNftables()
+	if err := k.adoptIndex(ctx); err != nil {
+		return err
 	}
 	if err := k.auditRules(ctx, false); err != nil {
 		return err
@@ -49,8 +59,12 @@ func explain(err error) error {
 func (k *Kernel) read(ctx context.Context) error {
 	k.tables, k.byID, k.tally = map[scope]*table{}, map[tableID]*table{}, Status{}
 	k.sources = map[rtnl.Family]source{}
-	k.addTable(scope{family: rtnl.IPv4}, baseTable)
-	k.addTable(scope{family: rtnl.IPv6}, baseTable)
+	k.chains, k.ported = map[rtnl.Family]*chain{rtnl.IPv4: {}, rtnl.IPv6: {}}, 0
+	for family := range k.chains {
+		k.tableFor(scope{family: family})
+		k.tableFor(scope{family: family, role: shutting})
+	}
+	k.tableFor(digestScope)
 	rules, err := rtnl.Rules(ctx)
 	if err != nil {
 		return err
@@ -58,6 +72,11 @@ func (k *Kernel) read(ctx context.Context) error {
 	for _, r := range rules {
 		if s, ok := scopeOf(r); ok && k.tables[s] == nil && k.byID[tableID{r.Family, r.Table}] == nil {
 			k.addTable(s, r.Table)
+		}
+	}
+	for _, r := range rules {
+		if t := k.byID[tableID{r.Family, r.Table}]; t != nil && slices.Contains(t.twins(), r) {
+			t.twinned = true
 		}
 	}
 	return rtnl.Routes(ctx, 0, protocol, func(r rtnl.Route) { k.adoptRoute(&r) })
@@ -73,15 +92,19 @@ func (k *Kernel) adoptRoute(r *rtnl.Route) {
 	previous, c := p.record(), contentIn(r)
 	e := previous.entry
 	switch {
+	case p.table.role != routing && s != backstop:
+		return
 	case s == primary && c.hop.IsValid() && !e.Via.IsValid():
 		e.Kind, e.Via = route.Forward, c.hop
 	case s == standby && c.hop.IsValid() && !e.Standby.IsValid():
 		e.Kind, e.Standby = route.Forward, c.hop
 	case s != backstop || e.Kind != route.Absent:
 		return
-	case c.kind == unix.RTN_UNREACHABLE:
+	case c.kind == unix.RTN_PROHIBIT && p.table.role == denying:
+		e = prohibited
+	case c.kind == unix.RTN_UNREACHABLE && p.table.role != denying:
 		e.Kind = route.Drop
-	case c.kind == unix.RTN_THROW && p.table.isBase():
+	case c.kind == unix.RTN_THROW && (p.table.isBase() || p.table.role != routing && slices.Contains(nft.Exempt[:], p.dst)):
 		e.Kind = route.Local
 	default:
 		return
@@ -100,6 +123,9 @@ func (k *Kernel) entries() []route.Change {
 	}
 	all := slices.Grow([]route.Change(nil), n)
 	for _, t := range k.tables {
+		if t.role != routing {
+			continue
+		}
 		for dst, r := range t.records {
 			all = append(all, route.Change{Match: headerspace.Match{Dst: dst, Selector: t.selector}, Entry: r.entry})
 		}

@@ -18,7 +18,7 @@ import (
 // addForeign adds routes and rules that look like ours in every way but one.
 func (r *rig) addForeign(t *testing.T) {
 	elsewhere := r.over(10, protocol)
-	elsewhere.Table = firstTable + maxTables
+	elsewhere.Table = lastTable + 1
 	must(t, errors.Join(netlink.RouteAdd(r.over(99, unix.RTPROT_BOOT)), netlink.RouteAdd(elsewhere),
 		netlink.RuleAdd(rule(unix.AF_INET, 9000, baseTable, unix.RTPROT_BOOT)),
 		netlink.RuleAdd(rule(unix.AF_INET6, basePriority, 100, protocol))))
@@ -28,7 +28,7 @@ func (r *rig) addForeign(t *testing.T) {
 func (r *rig) addNonsense(t *testing.T) {
 	ruleless, tos := r.over(10, protocol), &netlink.Route{Table: baseTable, Dst: rtnltest.Net("10.7.0.0/16"), Tos: 16, Priority: 30, Type: unix.RTN_UNREACHABLE, Protocol: protocol}
 	ruleless.Table = firstTable + 50
-	routeless := rule(unix.AF_INET6, basePriority-4, firstTable+51, protocol)
+	routeless := rule(unix.AF_INET6, basePriority-8, firstTable+51, protocol)
 	routeless.IPProto = unix.IPPROTO_TCP
 	must(t, errors.Join(netlink.RouteAdd(r.over(0, protocol)), netlink.RouteAdd(ruleless), netlink.RouteAdd(tos),
 		netlink.RouteAdd(&netlink.Route{Table: baseTable, Dst: rtnltest.Net("fd07::/64"), Priority: 10, Type: unix.RTN_BLACKHOLE, Protocol: protocol}),
@@ -60,7 +60,7 @@ func TestOpenAdoptsWhatIsRightSweepsTheRestAndLeavesWhatIsForeign(t *testing.T) 
 			t.Errorf("adopted %v\nwant %v", got, changes)
 		}
 		r.Apply(changes)
-		if s := r.Status(); s.Writes != 0 || s.Routes != 9 || s.Rules != 5 {
+		if s := r.Status(); s.Writes != 0 || s.Routes != 9 || s.Rules != ownRules(t) {
 			t.Errorf("%+v, want everything there and nothing written", s)
 		}
 		must(t, r.Close())
@@ -124,8 +124,8 @@ func TestOpenSweepsMoreStraysThanOneDumpGathers(t *testing.T) {
 func TestFlushRemovesEverythingOfOursAndNothingElse(t *testing.T) {
 	inEachFamily(t, func(t *testing.T, r *rig) {
 		must(t, r.Close())
-		if n, err := Flush(); n != 2 || err != nil {
-			t.Fatalf("removed %d, %v; want the two base rules", n, err)
+		if n, err := Flush(); n != 3 || err != nil {
+			t.Fatalf("removed %d, %v; want the three base rules", n, err)
 		}
 		r.addForeign(t)
 		want := state(t)
@@ -133,8 +133,9 @@ func TestFlushRemovesEverythingOfOursAndNothingElse(t *testing.T) {
 		r.Apply(r.everyKind())
 		must(t, r.Close())
 		r.set(udpTo(r.dst, 1), drop) // does nothing once closed
+		rules := ownRules(t)
 		r.addNonsense(t)
-		if n, err := Flush(); n != 9+5+6 || err != nil || state(t) != want {
+		if n, err := Flush(); n != 9+rules+6+1 || err != nil || state(t) != want {
 			t.Errorf("removed %d, %v, leaving\n%s\nwant\n%s", n, err, state(t), want)
 		}
 	})

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
 
@@ -132,33 +131,15 @@ func TestSelectorRulesFollowTheirEntriesAndTiers(t *testing.T) {
 		r.set(byPortToo, drop)
 		r.set(byPort, route.Entry{})
 		expect(t, byPortToo, "drop")
-		if s := r.Status(); s.Rules != 5 || !healthy(s) {
-			t.Errorf("%+v, want five rules", s)
+		if s := r.Status(); s.Rules != ownRules(t) || !healthy(s) {
+			t.Errorf("%+v, with\n%s", s, state(t))
 		}
 		r.set(byPortToo, route.Entry{})
 		for _, c := range changes {
 			r.set(c.Match, route.Entry{})
 		}
-		if got := state(t); got != empty || r.Status().Rules != 2 {
+		if got := state(t); got != empty || r.Status().Rules != 3 {
 			t.Errorf("left behind, with %+v:\n%s", r.Status(), got)
-		}
-	})
-}
-
-func TestSelectorBeyondTheLastTableIsReportedAndWaits(t *testing.T) {
-	inIPv4(t, func(t *testing.T, r *rig) {
-		var changes []route.Change
-		for port := range uint16(maxTables + 1) {
-			changes = append(changes, route.Change{Match: udpTo(r.dst, port+1), Entry: drop})
-		}
-		r.Apply(changes)
-		r.awaitStatus(t, mentions("dport 4097: all 4096 tables"))
-		r.set(changes[7].Match, route.Entry{})
-		r.awaitStatus(t, healthy)
-		expect(t, changes[maxTables].Match, "drop")
-		expect(t, changes[7].Match, "sys")
-		if i := slices.IndexFunc(routes(t), func(r netlink.Route) bool { return !Reserved(uint32(r.Table)) }); i >= 0 {
-			t.Errorf("%v is outside our tables", routes(t)[i])
 		}
 	})
 }
@@ -232,7 +213,7 @@ func TestStatusDoesNotWaitForApply(t *testing.T) {
 	inIPv4(t, func(t *testing.T, r *rig) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		if s := r.Status(); s.Rules != 2 {
+		if s := r.Status(); s.Rules != 3 {
 			t.Errorf("%+v", s)
 		}
 	})

@@ -25,14 +25,17 @@ const (
 type pacer struct {
 	k     *Kernel
 	steps int
+	// writes is the tally at the start of the slice.
+	writes uint64
 }
 
 func (p *pacer) step() {
-	if p.steps++; p.steps >= sliceRecords || len(p.k.queued) >= sliceWrites {
+	if p.steps++; p.steps >= sliceRecords || len(p.k.queued) >= sliceWrites || p.k.tally.Writes-p.writes >= sliceWrites {
 		p.steps = 0
 		p.k.unlock()
 		runtime.Gosched()
 		p.k.mu.Lock()
+		p.writes = p.k.tally.Writes
 	}
 }
 
@@ -52,22 +55,32 @@ func (k *Kernel) auditRules(ctx context.Context, restores bool) error {
 	if err != nil {
 		return err
 	}
-	found := map[*table]bool{}
+	// found holds the wanted rules, and whether the kernel has them.
+	found := map[rtnl.Rule]bool{}
+	for _, t := range k.byID {
+		for _, r := range t.rulesAndFork() {
+			found[r] = false
+		}
+	}
 	swept := false
 	for _, r := range rules {
-		if t := k.byID[tableID{r.Family, r.Table}]; t != nil && !found[t] && t.rule(t.id) == r {
-			found[t] = true
-		} else if ownsRule(r) {
+		if again, wanted := found[r]; wanted && !again {
+			found[r] = true
+		} else if ownsRule(r) && !inIndex(r) {
 			k.deleteRule(r, true)
 			swept = true
 		}
 	}
+	for family, c := range k.chains {
+		c.forked = !swept && !slices.ContainsFunc(fork(family), func(r rtnl.Rule) bool { return !found[r] })
+	}
 	for _, t := range k.byID {
 		// Deleting a stray that names fewer fields than our rule may hit ours.
-		if !found[t] || swept {
-			k.addRule(t, restores)
+		if swept || k.failed[place{table: t}] != nil || slices.ContainsFunc(t.rulesAndFork(), func(r rtnl.Rule) bool { return !found[r] }) {
+			k.install(t, restores)
+		} else {
+			k.setRuled(t, true)
 		}
-		k.setRuled(t, true)
 	}
 	return nil
 }
@@ -210,7 +223,7 @@ func (k *Kernel) retry(ctx context.Context) {
 		case p.dst.IsValid():
 			k.converge(p, p.record().entry, 0)
 		default:
-			k.addRule(p.table, false)
+			k.install(p.table, false)
 		}
 		pace.step()
 	}

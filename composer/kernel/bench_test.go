@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"errors"
 	"net"
 	"net/netip"
 	"runtime"
@@ -14,19 +15,29 @@ import (
 	"github.com/magnalium/magnalium/internal/rtnl/rtnltest"
 )
 
-// BenchmarkApply changes the routes of its namespace, so it runs only in a new one:
+// benchRig returns a router with the links a and b. It changes the routes of its
+// namespace, so the benchmarks run only in a new one:
 //
 //	go test -exec 'unshare -rn' -run '^$' -bench . ./composer/kernel
-func BenchmarkApply(b *testing.B) {
+func benchRig(b *testing.B) *rig {
 	links, err := netlink.LinkList()
 	if err != nil || len(links) != 1 || links[0].Attrs().Flags&net.FlagUp != 0 {
 		b.Skip("needs a new network namespace: add -exec 'unshare -rn'")
 	}
 	must(b, netlink.LinkSetUp(links[0]))
-	const count = 100_000
-	r := rig{family: families["IPv6"], a: rtnltest.NewWire(b, "a"), b: rtnltest.NewWire(b, "b")}
+	r := &rig{a: rtnltest.NewWire(b, "a"), b: rtnltest.NewWire(b, "b")}
+	b.Cleanup(func() {
+		_, err := Flush()
+		must(b, errors.Join(err, netlink.LinkDel(r.a.Near), netlink.LinkDel(r.b.Near), netlink.LinkSetDown(links[0])))
+	})
 	r.open(b)
 	r.Configure(setup)
+	return r
+}
+
+func BenchmarkApply(b *testing.B) {
+	const count = 100_000
+	r := benchRig(b)
 	for _, f := range []struct {
 		name, gateway string
 		host          func(int) netip.Prefix

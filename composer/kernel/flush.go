@@ -5,11 +5,12 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/magnalium/magnalium/composer/kernel/internal/nft"
 	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
-// Flush removes every route and rule of ours from the network namespace, and
-// returns their number. Sysctls stay. A Kernel that is open puts everything back.
+// Flush removes every route and rule of ours and our nftables table from the network
+// namespace, and returns their number. Sysctls stay. A Kernel that is open puts everything back.
 func Flush() (removed int, err error) {
 	ctx := context.Background()
 	writer, err := rtnl.NewWriter()
@@ -59,6 +60,14 @@ func Flush() (removed int, err error) {
 	}
 	if err := send(); err != nil {
 		return removed, fmt.Errorf("removing routes: %w", err)
+	}
+
+	found, err := nft.Remove()
+	if err != nil {
+		return removed, fmt.Errorf("removing the nftables table: %w", explain(err))
+	}
+	if found {
+		removed++
 	}
 	return removed, nil
 }

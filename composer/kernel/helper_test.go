@@ -137,6 +137,13 @@ func state(t *testing.T) string {
 	return strings.Join(lines, "")
 }
 
+// ownRules counts the rules that carry our protocol, but for that of addForeign.
+func ownRules(t *testing.T) int {
+	rules, err := netlink.RuleList(netlink.FAMILY_ALL)
+	must(t, err)
+	return len(slices.DeleteFunc(rules, func(r netlink.Rule) bool { return r.Protocol != protocol || r.Table == 100 }))
+}
+
 func awaitState(t *testing.T, want string) {
 	t.Helper()
 	nettest.Eventually(t, rtnltest.Patience, func() error {

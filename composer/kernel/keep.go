@@ -30,7 +30,9 @@ const (
 	jobRules
 	jobRoutes
 	jobRetry
-	allJobs = 1<<iota - 1
+	jobNftables
+	// rtnetlinkJobs make up for lost events.
+	rtnetlinkJobs = jobNftables - 1
 )
 
 // A routeEvent is someone else's change to one of our tables.
@@ -144,6 +146,10 @@ func (k *Kernel) work(ctx context.Context, due jobs, events []routeEvent) {
 	var err error
 	if due&jobRules != 0 {
 		err = k.auditRules(ctx, true)
+		k.suspectIndex()
+	}
+	if due&jobNftables != 0 {
+		k.restoreNftables()
 	}
 	k.undo(events)
 	if due&jobSysctls != 0 {

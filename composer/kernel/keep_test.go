@@ -45,7 +45,7 @@ func TestDeletedOrReplacedRouteOrRuleIsRestored(t *testing.T) {
 		must(t, netlink.AddrAdd(r.a.Near, rtnltest.Addr("10.8.0.1/24")))
 		r.set(match(r.dst), r.forward(r.a, r.b))
 		r.set(udpTo(r.dst, 53), drop)
-		want := state(t)
+		want, rules := state(t), ownRules(t)
 		af := int(rtnl.FamilyOf(match(r.dst).Dst.Addr()))
 		slot := func(table, metric int) *netlink.Route {
 			return &netlink.Route{Table: table, Dst: rtnltest.Net(r.dst), Priority: metric, Scope: unix.RT_SCOPE_NOWHERE}
@@ -65,7 +65,7 @@ func TestDeletedOrReplacedRouteOrRuleIsRestored(t *testing.T) {
 			{"route beside the backstop", func() error { return netlink.RouteAppend(r.over(30, unix.RTPROT_BOOT)) }},
 			{"stray route", func() error { return netlink.RouteAdd(r.over(0, protocol)) }},
 			{"base rule deleted", func() error { return netlink.RuleDel(rule(af, basePriority, baseTable, protocol)) }},
-			{"selector's rule deleted", func() error { return netlink.RuleDel(rule(af, basePriority-6, firstTable, protocol)) }},
+			{"selector's rule deleted", func() error { return netlink.RuleDel(rule(af, basePriority-12, firstTable, protocol)) }},
 			{"stray rule", func() error { return netlink.RuleAdd(exotic) }},
 			{"link down and up", func() error { return errors.Join(netlink.LinkSetDown(r.b.Near), netlink.LinkSetUp(r.b.Near)) }},
 			{"last address removed", func() error { return netlink.AddrDel(r.a.Near, rtnltest.Addr("10.8.0.1/24")) }},
@@ -74,7 +74,7 @@ func TestDeletedOrReplacedRouteOrRuleIsRestored(t *testing.T) {
 			r.rest(t)
 			must(t, c.meddle())
 			awaitState(t, want)
-			r.awaitStatus(t, func(s Status) bool { return healthy(s) && s.Routes == 4 && s.Rules == 3 })
+			r.awaitStatus(t, func(s Status) bool { return healthy(s) && s.Routes == 4 && s.Rules == rules })
 			expect(t, match(r.dst), "a")
 		}
 	})
@@ -121,7 +121,7 @@ func TestOwnWritesOtherTablesAndCarrierLossNeedNoRestoring(t *testing.T) {
 		before, audited := r.Status(), audits()
 		r.set(match(r.dst), r.forward(r.a, r.b))
 		other := r.over(10, protocol)
-		other.Table = baseTable + 1
+		other.Table = digestTable + 1
 		must(t, netlink.RouteAdd(other))
 		must(t, netlink.RouteAdd(r.over(99, unix.RTPROT_BOOT)))
 		r.rest(t)

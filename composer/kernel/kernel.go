@@ -8,7 +8,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/rtnl"
 )
@@ -22,6 +21,10 @@ type Kernel struct {
 	agenda  agenda
 	board   board
 	sysctls sysctls
+	// indexWake rouses the goroutine that keeps the index.
+	indexWake chan struct{}
+	// adoptedDigest never changes after Open.
+	adoptedDigest uint64
 
 	// mu guards the rest. It is released by unlock, with nothing left queued.
 	mu sync.Mutex
@@ -30,17 +33,28 @@ type Kernel struct {
 	queued  []write
 	results []error
 
-	tables     map[scope]*table
-	byID       map[tableID]*table
-	lowestFree uint32
-	emptied    []*table
+	tables map[scope]*table
+	byID   map[tableID]*table
+	// lowestFree counts from the first table of routing and of denying.
+	lowestFree [denying + 1]uint32
+	// resting holds the numbers of retired tables, until neither the index nor a
+	// lookup under way can lead to them.
+	resting map[uint32]rtnl.Family
+	emptied []*table
 	// epoch numbers the audits.
 	epoch   uint32
 	sources map[rtnl.Family]source
 	// configured is false while the sources are only those of adopted routes.
 	configured bool
 
-	denied map[headerspace.Match]bool
+	chains map[rtnl.Family]*chain
+	// ported counts the tables whose selectors name a port.
+	ported int
+	filter filter
+	// policy is nil until the first Enforce.
+	policy *denials
+	digest uint64
+	closure
 
 	failed        map[place]error
 	failedChanged bool
@@ -50,14 +64,15 @@ type Kernel struct {
 // Open takes charge of the namespace. What an earlier run left becomes the wanted
 // state, with no change to forwarding, and is returned. Of an entry that lost its
 // Via, the standby is returned as Via, and a backstop alone is Drop. Routes and
-// rules that are ours but fit no entry are removed.
+// rules that are ours but fit no entry are removed. Denials, reassembly and the
+// digest stay as they are until the first Enforce, and are not returned.
 func Open(log *slog.Logger) (*Kernel, []route.Change, error) {
 	writer, err := rtnl.NewWriter()
 	if err != nil {
 		return nil, nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	k := &Kernel{log: log, stop: stop, writer: writer, lowestFree: firstTable}
+	k := &Kernel{log: log, stop: stop, writer: writer, resting: map[uint32]rtnl.Family{}, indexWake: make(chan struct{}, 1)}
 	k.agenda.wake = make(chan struct{}, 1)
 	events, err := subscribe(ctx, writer.Port())
 	if err == nil {
@@ -70,49 +85,24 @@ func Open(log *slog.Logger) (*Kernel, []route.Change, error) {
 	adopted := k.entries()
 	k.workers.Go(func() { k.listen(ctx, events) })
 	k.workers.Go(func() { k.keep(ctx) })
+	k.workers.Go(func() { k.keepIndex(ctx) })
 	return k, adopted, nil
 }
 
-// Apply writes changes to the kernel, in order, before it returns. While an entry
-// changes, the tables only ever say what they did before or what they will after.
+// Apply writes changes to the kernel before it returns, in order wherever their
+// destinations overlap. While an entry changes, a packet only ever meets what it
+// said before or what it will after.
 //
 // A failure is reported in Status and retried until the entry changes. A hop that
 // the kernel refuses is left out meanwhile, so its packets take the standby or are
-// dropped, and never follow the hop that it was to replace.
+// dropped, and never follow the hop that it was to replace. While a selector cannot
+// be installed, every packet to its entries' destinations is dropped.
 func (k *Kernel) Apply(changes []route.Change) {
 	k.mu.Lock()
 	defer k.unlock()
-	if k.writer == nil {
-		return
+	if k.writer != nil {
+		k.apply(changes)
 	}
-	for _, given := range changes {
-		c, err := canonical(given)
-		if err != nil {
-			k.tally.Errors++
-			k.board.post(topicInput, fmt.Sprintf("%v: %v", given.Match, err))
-		}
-		if c.Match.Dst.IsValid() {
-			k.change(c)
-		}
-		if len(k.queued) >= rtnl.BatchSize {
-			k.flush()
-		}
-	}
-}
-
-func (k *Kernel) change(c route.Change) {
-	s := scope{rtnl.FamilyOf(c.Match.Dst.Addr()), c.Match.Selector}
-	t := k.tables[s]
-	if t == nil {
-		if c.Entry.Kind == route.Absent {
-			return
-		}
-		if len(k.emptied) > 0 {
-			k.flush() // frees their numbers
-		}
-		t = k.addTable(s, 0)
-	}
-	k.converge(place{t, c.Match.Dst}, c.Entry, 0)
 }
 
 // Setup is what the kernel needs to know beyond the entries.
@@ -120,7 +110,8 @@ type Setup struct {
 	// Interfaces names the links to other routers. They need not exist yet.
 	Interfaces []string
 	// Source4 and Source6, if valid, are the preferred sources of the routes for
-	// as long as they are addresses of this router.
+	// as long as they are addresses of this router. A packet that has no source yet
+	// is routed as if it had them.
 	Source4, Source6 netip.Addr
 }
 
@@ -141,8 +132,8 @@ func (k *Kernel) Configure(s Setup) {
 	}
 }
 
-// Close stops keeping the kernel, and leaves its routes, rules and sysctls as they
-// are. Later calls to Apply and Configure do nothing.
+// Close stops keeping the kernel, and leaves it as it is. Later calls to Apply,
+// Enforce and Configure do nothing.
 func (k *Kernel) Close() error {
 	k.stop()
 	k.workers.Wait()
@@ -153,12 +144,15 @@ func (k *Kernel) Close() error {
 		return nil
 	}
 	k.writer = nil
+	k.filter.close()
 	return writer.Close()
 }
 
 // unlock sends what is queued, publishes the status and releases mu.
 func (k *Kernel) unlock() {
-	k.flush()
+	if k.flush(); k.writer != nil {
+		k.pruneNftables()
+	}
 	k.publish()
 	k.mu.Unlock()
 }

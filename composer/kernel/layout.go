@@ -1,7 +1,7 @@
 package kernel
 
 import (
-	"net/netip"
+	"math"
 
 	"golang.org/x/sys/unix"
 
@@ -11,21 +11,30 @@ import (
 )
 
 const (
-	protocol     = 181
-	baseTable    = 7181
-	basePriority = 7181
-	// Each selector but the zero one has a table in this range.
+	protocol    = 181
+	baseTable   = 7181
+	shutTable   = 7182
+	digestTable = 7183
+	// Each selector of the entries but the zero one has one of maxTables tables from
+	// firstTable, and each selector of the denials one of as many after those.
 	firstTable = 718100
 	maxTables  = 4096
+	lastTable  = firstTable + 2*maxTables - 1
 )
 
 // Reserved reports whether the agent may use the routing table of this number.
 func Reserved(table uint32) bool {
-	return table == baseTable || table >= firstTable && table < firstTable+maxTables
+	return table >= baseTable && table <= digestTable || table >= firstTable && table <= lastTable
 }
 
 func ownsRoute(r *rtnl.Route) bool { return r.Protocol == protocol && Reserved(r.Table) }
-func ownsRule(r rtnl.Rule) bool    { return r.Protocol == protocol && Reserved(r.Table) }
+
+func ownsRule(r rtnl.Rule) bool {
+	return r.Protocol == protocol && (Reserved(r.Table) || r.Table == 0 && r.Priority >= shutPriority && r.Priority <= basePriority)
+}
+
+// prohibited is the entry of a denial. No caller can give its kind.
+var prohibited = route.Entry{Kind: math.MaxUint8}
 
 // A slot is the place of one of the three routes that make up an entry.
 type slot uint8
@@ -65,6 +74,8 @@ func contentOf(e route.Entry, s slot) content {
 		return content{}
 	case e.Kind == route.Local:
 		return content{kind: unix.RTN_THROW}
+	case e == prohibited:
+		return content{kind: unix.RTN_PROHIBIT}
 	}
 	return content{kind: unix.RTN_UNREACHABLE}
 }
@@ -97,7 +108,7 @@ func slotOf(r *rtnl.Route) (slot, bool) {
 func contentIn(r *rtnl.Route) content {
 	switch {
 	case r.Protocol != protocol || r.Object != 0 || r.Encap:
-	case r.Type == unix.RTN_UNREACHABLE || r.Type == unix.RTN_THROW:
+	case r.Type == unix.RTN_UNREACHABLE || r.Type == unix.RTN_THROW || r.Type == unix.RTN_PROHIBIT:
 		return content{kind: r.Type}
 	case r.Type == unix.RTN_UNICAST && len(r.Hops) == 1:
 		return content{r.Type, route.Hop{IfIndex: r.Hops[0].IfIndex, Gateway: r.Hops[0].Gateway}}
@@ -105,31 +116,43 @@ func contentIn(r *rtnl.Route) content {
 	return content{}
 }
 
+// A role is what a table's routes are for.
+type role uint8
+
+const (
+	routing role = iota
+	denying
+	// shutting drops the destinations of the selectors that could not be installed.
+	shutting
+	// noting spells the digest, and no rule leads to it.
+	noting
+)
+
 // A scope is the packets that one table is for.
 type scope struct {
 	family   rtnl.Family
 	selector headerspace.Selector
+	role     role
 }
 
-func (s scope) isBase() bool { return s.selector == headerspace.Selector{} }
-
-// rule returns the scope's rule as the kernel lists it.
-func (s scope) rule(table uint32) rtnl.Rule {
-	r := rtnl.Rule{Family: s.family, Protocol: protocol, Table: table, Selector: s.selector}
-	r.Priority = basePriority - uint32(s.selector.Tier())
-	if r.Selector.Src.Bits() == 0 {
-		r.Selector.Src = netip.Prefix{}
+// fixedID returns the number of the scope's table, or zero if it takes a free one.
+func (s scope) fixedID() uint32 {
+	switch {
+	case s.role == shutting:
+		return shutTable
+	case s.role == noting:
+		return digestTable
+	case s.isBase():
+		return baseTable
 	}
-	return r
+	return 0
 }
 
-// scopeOf reads a selector's rule, and reports whether it fits the layout.
-func scopeOf(r rtnl.Rule) (scope, bool) {
-	s := scope{r.Family, r.Selector}
-	s.selector.Src = s.selector.Src.Masked()
-	if s.rule(r.Table) != r && !s.selector.Src.IsValid() {
-		// A source of length zero shows only in the priority.
-		s.selector.Src = netip.PrefixFrom(r.Family.Unspecified(), 0)
-	}
-	return s, ownsRule(r) && r.Table != baseTable && !s.isBase() && s.rule(r.Table) == r
+func (s scope) isBase() bool { return s.role == routing && s.selector == headerspace.Selector{} }
+
+func hasPorts(s headerspace.Selector) bool {
+	return s.DPort != headerspace.Ports{} || s.SPort != headerspace.Ports{}
 }
+
+// firstID returns the lowest table number for the selectors of routing or denying.
+func (r role) firstID() uint32 { return firstTable + uint32(r)*maxTables }

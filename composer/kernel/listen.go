@@ -14,7 +14,7 @@ import (
 // writer at port.
 func subscribe(ctx context.Context, port uint32) (*rtnl.Subscription, error) {
 	filter := rtnl.Filter{
-		Tables:  []rtnl.Tables{{First: baseTable, Last: baseTable}, {First: firstTable, Last: firstTable + maxTables - 1}},
+		Tables:  []rtnl.Tables{{First: baseTable, Last: digestTable}, {First: firstTable, Last: lastTable}},
 		NotFrom: port,
 	}
 	return rtnl.Subscribe(ctx, filter, unix.RTNLGRP_LINK,
@@ -38,7 +38,7 @@ func (k *Kernel) listen(ctx context.Context, events *rtnl.Subscription) {
 			rtnl.Pause(ctx, time.Second)
 			k.board.post(topicEvents)
 		}
-		k.request(allJobs)
+		k.request(rtnetlinkJobs)
 	}
 }
 

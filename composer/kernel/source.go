@@ -23,6 +23,7 @@ func (k *Kernel) setSource(family rtnl.Family, a netip.Addr) {
 	}
 	if k.sources[family].wanted != a || !k.configured {
 		k.sources[family] = source{a, a}
+		k.retwin(family)
 		k.request(jobSources | jobRoutes)
 	}
 }
@@ -31,6 +32,7 @@ func (k *Kernel) setSource(family rtnl.Family, a netip.Addr) {
 func (k *Kernel) useSource(family rtnl.Family, a netip.Addr) {
 	if s := k.sources[family]; s.inUse != a {
 		k.sources[family] = source{s.wanted, a}
+		k.retwin(family)
 		k.request(jobRoutes)
 	}
 }

@@ -37,6 +37,8 @@ const (
 	topicEvents
 	topicUpkeep
 	topicWrites
+	topicNftables
+	topicIndex
 	// topicInput holds the last change that was not valid.
 	topicInput
 	topicCount
@@ -104,11 +106,21 @@ func (k *Kernel) publish() {
 	k.board.mu.Lock()
 	defer k.board.mu.Unlock()
 	k.board.tally = k.tally
+	for family, c := range k.chains {
+		k.board.tally.Rules += c.size()
+		if c.forked {
+			k.board.tally.Rules += len(fork(family))
+		}
+	}
 }
 
 func (p place) String() string {
 	if p.dst.IsValid() {
-		return "route " + headerspace.Match{Dst: p.dst, Selector: p.table.selector}.String()
+		kind := "route "
+		if p.table.role == denying {
+			kind = "denial "
+		}
+		return kind + headerspace.Match{Dst: p.dst, Selector: p.table.selector}.String()
 	}
 	return fmt.Sprintf("%v rule for table %d", p.table.family, p.table.id)
 }

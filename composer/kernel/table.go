@@ -18,8 +18,13 @@ type table struct {
 	// id is zero while the table waits for a free number.
 	id      uint32
 	records map[netip.Prefix]record
-	// ruled is set while the kernel is believed to hold the table's rule.
-	ruled bool
+	// ruled counts the table's rules while the kernel is believed to hold them all,
+	// and is otherwise zero.
+	ruled int
+	// twinned is set if the table also serves packets that have no source yet.
+	twinned bool
+	// indexed is set once the index, and any later one, takes account of the table.
+	indexed bool
 }
 
 // A tableID names a kernel table: each family numbers its own.
@@ -71,18 +76,38 @@ func (k *Kernel) store(p place, previous, next record) {
 func (k *Kernel) addTable(s scope, id uint32) *table {
 	t := &table{scope: s, id: id, records: map[netip.Prefix]record{}}
 	k.tables[s] = t
+	t.twinned = s.covers(k.sources[s.family].inUse)
+	k.count(s, 1)
 	if id != 0 {
 		k.byID[tableID{s.family, id}] = t
 	}
 	return t
 }
 
+// tableFor returns the table of s, which it adds if need be.
+func (k *Kernel) tableFor(s scope) *table {
+	if t := k.tables[s]; t != nil {
+		return t
+	}
+	return k.addTable(s, s.fixedID())
+}
+
+// count keeps track of the tables that need reassembly or the fork.
+func (k *Kernel) count(s scope, n int) {
+	if hasPorts(s.selector) {
+		k.ported += n
+	}
+	if s.selector.Src.IsValid() {
+		k.chains[s.family].sourced += n
+	}
+}
+
 // number gives t a table number if one is free. It takes the lowest, since the
 // kernel never frees a table that was once used.
 func (k *Kernel) number(t *table) bool {
-	for ; k.lowestFree < firstTable+maxTables; k.lowestFree++ {
-		id := k.lowestFree
-		if k.byID[tableID{rtnl.IPv4, id}] == nil && k.byID[tableID{rtnl.IPv6, id}] == nil {
+	for free := &k.lowestFree[t.role]; *free < maxTables; *free++ {
+		id := t.role.firstID() + *free
+		if k.byID[tableID{rtnl.IPv4, id}] == nil && k.byID[tableID{rtnl.IPv6, id}] == nil && k.resting[id] == 0 {
 			t.id, k.byID[tableID{t.family, id}] = id, t
 			return true
 		}
@@ -90,9 +115,19 @@ func (k *Kernel) number(t *table) bool {
 	return false
 }
 
-// retire forgets the selectors' tables that have lost their last record, and
-// queues the deletion of their rules. A rule over an empty table does nothing,
-// so it does not matter that this comes late.
+// release lets a resting number be given out again.
+func (k *Kernel) release(id uint32) {
+	delete(k.resting, id)
+	free := &k.lowestFree[(id-firstTable)/maxTables]
+	if *free == maxTables {
+		k.request(jobRetry) // another table waits for a number
+	}
+	*free = min(*free, (id-firstTable)%maxTables)
+}
+
+// retire forgets the tables that have lost their last record, and queues the
+// deletion of their rules. A rule over an empty table does nothing, so it does not
+// matter that this comes late.
 func (k *Kernel) retire() {
 	for _, t := range k.emptied {
 		switch {
@@ -104,28 +139,15 @@ func (k *Kernel) retire() {
 			continue
 		}
 		delete(k.tables, t.scope)
-		k.forgive(place{table: t})
-		if t.id != 0 {
-			delete(k.byID, tableID{t.family, t.id})
-			if k.lowestFree == firstTable+maxTables {
-				k.request(jobRetry) // another table waits for a number
-			}
-			k.lowestFree = min(k.lowestFree, t.id)
-			k.setRuled(t, false)
-			k.deleteRule(t.rule(t.id), false)
+		delete(k.byID, tableID{t.family, t.id})
+		k.count(t.scope, -1)
+		k.uninstall(t)
+		if t.id >= firstTable {
+			k.resting[t.id] = t.family
+			k.reindexSoon(t.family)
 		}
 	}
 	k.emptied = nil
-}
-
-func (k *Kernel) setRuled(t *table, ruled bool) {
-	switch {
-	case ruled && !t.ruled:
-		k.tally.Rules++
-	case !ruled && t.ruled:
-		k.tally.Rules--
-	}
-	t.ruled = ruled
 }
 
 // canonical checks a change and puts it in the one form that is stored. With an

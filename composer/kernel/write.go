@@ -49,6 +49,9 @@ func (k *Kernel) converge(p place, e route.Entry, lost slots) {
 	next := previous
 	next.entry, next.dirty = e, 0
 	t := p.table
+	if t.fixedID() == 0 && (t.id == 0 || k.failed[place{table: t}] != nil || k.shut[p]) {
+		defer func() { k.doubted = append(k.doubted, p) }()
+	}
 	if t.id == 0 && (e.Kind == route.Absent || !k.number(t)) {
 		if next.dirty = filled(e); next.dirty != 0 {
 			k.fail(p, errNoTable)
@@ -75,8 +78,8 @@ func (k *Kernel) converge(p place, e route.Entry, lost slots) {
 			k.setSlot(w)
 		}
 	}
-	if !t.ruled && k.failed[place{table: t}] == nil {
-		k.addRule(t, false)
+	if t.ruled == 0 && t.role != noting && k.failed[place{table: t}] == nil {
+		k.install(t, false)
 	}
 }
 
@@ -99,11 +102,9 @@ func (k *Kernel) setSlot(w write) {
 	k.writer.ReplaceRoute(&r)
 }
 
-func (k *Kernel) addRule(t *table, restores bool) {
-	k.setRuled(t, true)
-	k.forgive(place{table: t})
+func (k *Kernel) addRule(t *table, r rtnl.Rule, restores bool) {
 	k.queued = append(k.queued, write{verb: addRule, place: place{table: t}, restores: restores})
-	k.writer.AddRule(t.rule(t.id))
+	k.writer.AddRule(r)
 }
 
 func (k *Kernel) deleteRoute(r *rtnl.Route, restores bool) {
@@ -116,9 +117,20 @@ func (k *Kernel) deleteRule(r rtnl.Rule, restores bool) {
 	k.writer.DeleteRule(r)
 }
 
-// flush sends the queued writes, and then those that their outcomes call for.
+// flush sends the queued writes, and deals with the tables and records that they
+// leave empty or in doubt.
 func (k *Kernel) flush() {
-	for len(k.queued) > 0 || len(k.emptied) > 0 {
+	for len(k.queued)+len(k.doubted)+len(k.emptied) > 0 {
+		k.drain()
+		k.review()
+		k.drain()
+		k.retire()
+	}
+}
+
+// drain sends the queued writes, and then those that their outcomes call for.
+func (k *Kernel) drain() {
+	for len(k.queued) > 0 {
 		sent := len(k.queued)
 		k.results = k.writer.Flush(k.results[:0])
 		k.tally.Writes += uint64(sent)
@@ -126,9 +138,6 @@ func (k *Kernel) flush() {
 			k.conclude(k.queued[i], err)
 		}
 		k.queued = append(k.queued[:0], k.queued[sent:]...)
-		if len(k.queued) == 0 {
-			k.retire()
-		}
 	}
 }
 
@@ -157,17 +166,6 @@ func (k *Kernel) conclude(w write, err error) {
 	}
 }
 
-func (k *Kernel) ruleFailed(t *table, err error) {
-	if errors.Is(err, unix.EEXIST) {
-		return
-	}
-	k.setRuled(t, false)
-	// A kernel without IPv6 is at fault only once an IPv6 route is wanted.
-	if t.family == rtnl.IPv4 || len(t.records) > 0 || !errors.Is(err, unix.EAFNOSUPPORT) {
-		k.fail(place{table: t}, err)
-	}
-}
-
 func (k *Kernel) slotFailed(w write, err error) {
 	previous := w.record()
 	if contentOf(previous.entry, w.slot) != w.content {
@@ -183,6 +181,7 @@ func (k *Kernel) slotFailed(w write, err error) {
 	next.dirty |= w.slot.set()
 	k.store(w.place, previous, next)
 	k.fail(w.place, err)
+	k.doubted = append(k.doubted, w.place)
 
 	r := w.route()
 	switch {

@@ -15,11 +15,17 @@ const (
 	fraDPortMask = 29
 )
 
-// A Rule is a policy rule that sends the packets of a selector to a table.
+// A Rule is a policy rule that sends the packets of a selector to a table, or to a
+// later rule. With neither it does nothing, and serves as the target of others.
 type Rule struct {
 	Family          Family
 	Protocol        uint8
 	Priority, Table uint32
+	// Goto is the priority at which the search goes on. While no rule has that
+	// priority, this one is passed over.
+	Goto uint32
+	// Not makes the rule take the packets that Selector does not match.
+	Not bool
 	// Selector never has a source of length zero when parsed: the kernel does
 	// not tell that from none.
 	Selector headerspace.Selector
@@ -38,7 +44,8 @@ func ParseRule(b []byte) (Rule, error) {
 		return Rule{}, ErrFamily
 	}
 	dstLen, tos, action, flags := b[1], b[3], b[7], native.Uint32(b[8:])
-	plain := dstLen == 0 && tos == 0 && action == unix.FR_ACT_TO_TBL && flags == 0
+	plain := dstLen == 0 && tos == 0 && flags&^(unix.FIB_RULE_INVERT|unix.FIB_RULE_UNRESOLVED) == 0
+	r.Not = flags&unix.FIB_RULE_INVERT != 0
 	var d decoder
 	for kind, v := range d.attrs(b[sizeofRuleHeader:]) {
 		switch kind {
@@ -46,6 +53,8 @@ func ParseRule(b []byte) (Rule, error) {
 			r.Table = d.uint32(v)
 		case unix.FRA_PRIORITY:
 			r.Priority = d.uint32(v)
+		case unix.FRA_GOTO:
+			r.Goto = d.uint32(v)
 		case unix.FRA_PROTOCOL:
 			r.Protocol = d.sized(v, 1)[0]
 		case unix.FRA_SRC:
@@ -67,10 +76,20 @@ func ParseRule(b []byte) (Rule, error) {
 			plain = false
 		}
 	}
-	if !plain {
+	if !plain || action != r.action() {
 		r.Exotic = string(b)
 	}
 	return r, d.err
+}
+
+func (r Rule) action() uint8 {
+	switch {
+	case r.Goto != 0:
+		return unix.FR_ACT_GOTO
+	case r.Table != 0:
+		return unix.FR_ACT_TO_TBL
+	}
+	return unix.FR_ACT_NOP
 }
 
 func (d *decoder) ports(v []byte) headerspace.Ports {
@@ -83,7 +102,13 @@ func appendRule(b []byte, r Rule) []byte {
 		return append(b, r.Exotic...)
 	}
 	s := r.Selector
-	b = append(b, byte(r.Family), 0, byte(max(s.Src.Bits(), 0)), 0, unix.RT_TABLE_UNSPEC, 0, 0, unix.FR_ACT_TO_TBL, 0, 0, 0, 0)
+	b = append(b, byte(r.Family), 0, byte(max(s.Src.Bits(), 0)), 0, unix.RT_TABLE_UNSPEC, 0, 0, r.action())
+	var flags uint32
+	if r.Not {
+		flags = unix.FIB_RULE_INVERT
+	}
+	b = native.AppendUint32(b, flags)
+	b = appendUint32(b, unix.FRA_GOTO, r.Goto)
 	b = appendUint32(b, unix.FRA_TABLE, r.Table)
 	b = appendUint32(b, unix.FRA_PRIORITY, r.Priority)
 	b = appendAttr(b, unix.FRA_PROTOCOL, []byte{r.Protocol})

@@ -18,8 +18,10 @@ type socket struct {
 	buf []byte
 }
 
-func dial(bufSize int) (*socket, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE)
+func dial(bufSize int) (*socket, error) { return dialProtocol(unix.NETLINK_ROUTE, bufSize) }
+
+func dialProtocol(protocol, bufSize int) (*socket, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
 	if err != nil {
 		return nil, os.NewSyscallError("netlink socket", err)
 	}

@@ -29,7 +29,17 @@ type Subscription struct {
 
 // Subscribe joins groups, each one of unix.RTNLGRP_*. Once ctx ends, reads fail.
 func Subscribe(ctx context.Context, filter Filter, groups ...int) (*Subscription, error) {
-	sock, err := dial(maxDatagram)
+	return subscribe(ctx, unix.NETLINK_ROUTE, filter, groups)
+}
+
+// SubscribeNftables is Subscribe for the changes to nftables, but for those made
+// through the socket at port notFrom.
+func SubscribeNftables(ctx context.Context, notFrom uint32) (*Subscription, error) {
+	return subscribe(ctx, unix.NETLINK_NETFILTER, Filter{NotFrom: notFrom}, []int{unix.NFNLGRP_NFTABLES})
+}
+
+func subscribe(ctx context.Context, protocol int, filter Filter, groups []int) (*Subscription, error) {
+	sock, err := dialProtocol(protocol, maxDatagram)
 	if err != nil {
 		return nil, err
 	}

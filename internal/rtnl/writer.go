@@ -60,6 +60,12 @@ func (w *Writer) AddRule(r Rule) {
 	w.end(appendRule(w.begin(unix.RTM_NEWRULE, unix.NLM_F_CREATE|unix.NLM_F_EXCL), r))
 }
 
+// AppendRule queues the creation of r after the other rules of its priority,
+// whether or not it is there already.
+func (w *Writer) AppendRule(r Rule) {
+	w.end(appendRule(w.begin(unix.RTM_NEWRULE, unix.NLM_F_CREATE), r))
+}
+
 // DeleteRule queues the deletion of the first rule that agrees with each field
 // that r sets. It fails with ENOENT if there is none.
 func (w *Writer) DeleteRule(r Rule) {

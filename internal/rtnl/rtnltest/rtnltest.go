@@ -105,7 +105,10 @@ func Host6(n int) netip.Prefix {
 
 // Lookup asks the kernel where a packet to the first address of m goes. It gives
 // an interface's name, "drop" for an unreachable route, or else the error's text.
-func Lookup(m headerspace.Match) string {
+func Lookup(m headerspace.Match) string { return LookupArriving(m, 0) }
+
+// LookupArriving is Lookup for a packet that arrives over a link, unless that is zero.
+func LookupArriving(m headerspace.Match, over ident.IfIndex) string {
 	dst := m.Dst.Addr()
 	req := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
 	header := &nl.RtMsg{RtMsg: unix.RtMsg{Family: uint8(nl.GetIPFamily(dst.AsSlice())), Dst_len: uint8(dst.BitLen())}}
@@ -114,6 +117,9 @@ func Lookup(m headerspace.Match) string {
 	if m.Src.IsValid() {
 		header.Src_len = header.Dst_len
 		req.AddData(nl.NewRtAttr(unix.RTA_SRC, m.Src.Addr().AsSlice()))
+	}
+	if over != 0 {
+		req.AddData(nl.NewRtAttr(unix.RTA_IIF, nl.Uint32Attr(uint32(over))))
 	}
 	if m.Proto != 0 {
 		req.AddData(nl.NewRtAttr(unix.RTA_IP_PROTO, []byte{byte(m.Proto)}))

@@ -1,0 +1,269 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"runtime"
+	"slices"
+	"testing"
+	"time"
+	"unsafe"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/nettest"
+	"github.com/magnalium/magnalium/internal/route"
+	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/rtnl/rtnltest"
+)
+
+const (
+	benchPrefixes     = 10_000
+	benchRequirements = 1000
+	benchFrames       = 1024
+)
+
+// A bench is a router that forwards benchPrefixes from a to b.
+type bench struct {
+	*rig
+	host func(int) netip.Prefix
+}
+
+func inEachBenchFamily(b *testing.B, body func(*testing.B, bench)) {
+	r := benchRig(b)
+	for _, name := range []string{"IPv4", "IPv6"} {
+		r.family = families[name]
+		host := map[string]func(int) netip.Prefix{"IPv4": rtnltest.Host, "IPv6": rtnltest.Host6}[name]
+		must(b, netlink.NeighSet(&netlink.Neigh{LinkIndex: int(r.b.Index), IP: net.ParseIP(r.gateway), HardwareAddr: nobody, State: netlink.NUD_PERMANENT}))
+		r.Apply(hosts(benchPrefixes, host, r.forward(r.b)))
+		b.Run(name, func(b *testing.B) { body(b, bench{r, host}) })
+		r.Apply(hosts(benchPrefixes, host, route.Entry{}))
+	}
+}
+
+// nobody is an address that no link has, so a frame to it is dropped as it arrives.
+var nobody = net.HardwareAddr{2, 0, 0, 0, 0, 1}
+
+var requirementKinds = []string{"denied-ports", "selected-ports", "selected-sources", "mixed"}
+
+func (r bench) source(n int) netip.Prefix { return r.host(1<<20 + n) }
+
+// requirements names every other port or source, from first. Each covers ten
+// destinations, so that together they cover all.
+func (r bench) requirements(kind string, first int) (p Policy, add, remove []route.Change) {
+	for i := range benchRequirements {
+		kind, n := kind, first+2*i
+		if kind == "mixed" {
+			kind = requirementKinds[i%3]
+		}
+		m := udpTo(r.dst, uint16(n))
+		if kind == "selected-sources" {
+			m.Selector = headerspace.Selector{Src: r.source(n)}
+		}
+		for d := i; d < benchPrefixes; d += benchRequirements {
+			if m.Dst = r.host(d); kind == "denied-ports" {
+				p.Deny = append(p.Deny, m)
+			} else {
+				add, remove = append(add, route.Change{Match: m, Entry: r.forward(r.a)}), append(remove, route.Change{Match: m})
+			}
+		}
+	}
+	return p, add, remove
+}
+
+// BenchmarkReload replaces every requirement by another.
+func BenchmarkReload(b *testing.B) {
+	inEachBenchFamily(b, func(b *testing.B, r bench) {
+		for _, kind := range requirementKinds {
+			b.Run(kind, func(b *testing.B) {
+				p, add, remove := r.requirements(kind, 1000)
+				r.Enforce(p, add)
+				r.awaitIndex(b)
+				var inForce, indexed time.Duration
+				for n := 1; b.Loop(); n++ {
+					next, add, removeNext := r.requirements(kind, 1000+n%2)
+					start := time.Now()
+					r.Enforce(next, append(add, remove...))
+					inForce += time.Since(start)
+					r.awaitIndex(b)
+					indexed += time.Since(start)
+					remove = removeNext
+				}
+				b.ReportMetric(inForce.Seconds()*1e3/float64(b.N), "ms/in-force")
+				b.ReportMetric(indexed.Seconds()*1e3/float64(b.N), "ms/indexed")
+				b.ReportMetric(float64(r.Status().Rules), "rules")
+				r.Enforce(Policy{}, remove)
+				r.awaitNoIndex(b)
+			})
+		}
+		b.Run("100000-denials", func(b *testing.B) {
+			var p Policy
+			for n := range 100_000 {
+				m := udpTo(r.dst, uint16(1+n%benchRequirements))
+				m.Dst = r.host(n)
+				p.Deny = append(p.Deny, m)
+			}
+			var again time.Duration
+			for b.Loop() {
+				r.Enforce(p, nil)
+				b.StopTimer()
+				r.awaitIndex(b)
+				start := time.Now()
+				r.Enforce(p, nil)
+				again += time.Since(start)
+				if s := r.Status(); !healthy(s) {
+					b.Fatalf("%+v", s)
+				}
+				r.Enforce(Policy{}, nil)
+				r.awaitNoIndex(b)
+				b.StartTimer()
+			}
+			b.ReportMetric(again.Seconds()*1e3/float64(b.N), "ms/unchanged")
+		})
+	})
+}
+
+func (r bench) awaitNoIndex(b *testing.B) {
+	nettest.Eventually(b, rtnltest.Patience, func() error {
+		dump, err := rtnl.Rules(b.Context())
+		if err == nil && slices.ContainsFunc(dump, inIndex) {
+			err = errors.New("there is still an index")
+		}
+		return err
+	})
+}
+
+// BenchmarkForward compares the packet rates with and without a policy, by turns.
+// The whole path runs on the sender's thread, so the cost of sending is measured
+// alone too, and "net" is the ratio without it.
+func BenchmarkForward(b *testing.B) {
+	inEachBenchFamily(b, func(b *testing.B, r bench) {
+		for _, kind := range requirementKinds {
+			b.Run(kind, func(b *testing.B) {
+				p, add, remove := r.requirements(kind, 1000)
+				var sender, without, with []float64
+				for b.Loop() {
+					sender, without = append(sender, r.cost(b, false)), append(without, r.cost(b, true))
+					r.Enforce(p, add)
+					r.awaitIndex(b)
+					with = append(with, r.cost(b, true))
+					r.Enforce(Policy{}, remove)
+					r.awaitNoIndex(b)
+				}
+				s, bare, policed := median(sender), median(without), median(with)
+				b.ReportMetric(s, "ns/sender")
+				b.ReportMetric(1e6/bare, "kpps/without")
+				b.ReportMetric(1e6/policed, "kpps/with")
+				b.ReportMetric(100*bare/policed, "%kept")
+				b.ReportMetric(100*(bare-s)/(policed-s), "%kept-net")
+			})
+		}
+	})
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// frame returns a small datagram to a destination that the policy names, with a
+// source and ports that lie between those that it names.
+func (r bench) frame(to net.HardwareAddr, random *rand.Rand) []byte {
+	between := func() int { return 1001 + 2*random.IntN(benchRequirements-1) }
+	src, dst := r.source(between()).Addr(), r.host(random.IntN(benchPrefixes)).Addr()
+	header := slices.Concat([]byte{0x86, 0xdd, 0x60, 0, 0, 0, 0, 26, unix.IPPROTO_UDP, 64}, src.AsSlice(), dst.AsSlice())
+	if dst.Is4() {
+		header = slices.Concat([]byte{8, 0, 0x45, 0, 0, 46, 0, 0, 0x40, 0, 64, unix.IPPROTO_UDP, 0, 0}, src.AsSlice(), dst.AsSlice())
+		sum := 0
+		for word := range slices.Chunk(header[2:], 2) {
+			sum += int(binary.BigEndian.Uint16(word))
+		}
+		binary.BigEndian.PutUint16(header[12:], ^uint16(sum%0xffff))
+	}
+	udp := make([]byte, 26)
+	for i, v := range []int{between(), between(), len(udp)} {
+		binary.BigEndian.PutUint16(udp[2*i:], uint16(v))
+	}
+	return slices.Concat(to, nobody, header, udp)
+}
+
+// cost returns the nanoseconds that a packet takes, whether it is forwarded or is
+// dropped as it arrives.
+func (r bench) cost(b *testing.B, forwarded bool) float64 {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	must(b, err)
+	defer unix.Close(fd)
+	must(b, errors.Join(unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: r.a.Far.Attrs().Index}), unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)))
+	to, random := nobody, rand.New(rand.NewPCG(1, 2))
+	if forwarded {
+		to = r.a.Near.Attrs().HardwareAddr
+	}
+	messages := make([]struct {
+		unix.Msghdr
+		sent uint32
+	}, benchFrames)
+	for i := range messages {
+		frame := r.frame(to, random)
+		messages[i].Iov = &unix.Iovec{Base: &frame[0]}
+		messages[i].Iov.SetLen(len(frame))
+		messages[i].SetIovlen(1)
+	}
+	left := func() uint64 {
+		l, err := netlink.LinkByIndex(int(r.b.Index))
+		must(b, err)
+		return l.Attrs().Statistics.TxPackets
+	}
+	runtime.GC()
+	const bursts = 100
+	before, times := left(), make([]float64, bursts)
+	for i := range times {
+		start := time.Now()
+		if n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), benchFrames, 0, 0, 0); n != benchFrames {
+			b.Fatalf("sent %d: %v", n, errno)
+		}
+		times[i] = float64(time.Since(start).Nanoseconds()) / benchFrames
+	}
+	if n := left() - before; forwarded && n < bursts*benchFrames {
+		b.Fatalf("%d packets of %d were forwarded", n, bursts*benchFrames)
+	}
+	return median(times)
+}
+
+// BenchmarkReplace counts the IPv6 lookups that pass over our table while its route is
+// being replaced, with the second rule and without.
+func BenchmarkReplace(b *testing.B) {
+	r := benchRig(b)
+	r.family = families["IPv6"]
+	r.quiesce()
+	own := rtnltest.Addr(r.own)
+	must(b, netlink.AddrAdd(r.a.Near, own))
+	entries := []route.Entry{r.forward(r.a), r.forward(r.b)}
+	r.set(match(r.dst), entries[1])
+	for _, name := range []string{"two-rules", "one-rule"} {
+		if name == "one-rule" {
+			must(b, netlink.RuleDel(rule(unix.AF_INET6, basePriority+1, baseTable, protocol)))
+		}
+		b.Run(name, func(b *testing.B) {
+			fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+			must(b, err)
+			defer unix.Close(fd)
+			passed := 0
+			stop := rtnltest.Repeat(b, func(int) error {
+				// No later rule has a route.
+				err := unix.Connect(fd, &unix.SockaddrInet6{Addr: r.target().As16(), Port: 9})
+				if errors.Is(err, unix.ENETUNREACH) {
+					passed++
+					return nil
+				}
+				return err
+			})
+			for n := 0; b.Loop(); n++ {
+				r.set(match(r.dst), entries[n%2])
+			}
+			stop()
+			b.ReportMetric(float64(passed), "passed")
+		})
+	}
+}
