@@ -137,7 +137,7 @@ func (l *loop) handle(e flood.Event) {
 func (l *loop) settle() {
 	out := l.router.Settle(time.Now())
 	if p := out.Policy; p != nil {
-		l.kernel.Enforce(kernel.Policy{Deny: p.Denials, Digest: uint64(p.Digest)}, out.Routes)
+		l.kernel.Enforce(kernel.Policy{Deny: p.Denials, Digest: uint64(p.Stamp)}, out.Routes)
 	} else if len(out.Routes) > 0 {
 		l.kernel.Apply(out.Routes)
 	}

@@ -45,6 +45,8 @@ type hold struct {
 
 func (h *hold) held() bool { return !h.path.IsZero() }
 
+func (h *hold) unprepare() { h.prepared, h.id, h.preparedUntil = claim{}, 0, 0 }
+
 // A binding is all that a router knows of the claims on one packet.
 type binding struct {
 	// The claims that are held all go the same way from here.
@@ -204,8 +206,13 @@ func (m *matter) review() {
 	}
 	for i := range m.holds {
 		h := &m.holds[i]
+		if m.lost.Has(h.prepared.path.After(m.self)) {
+			// The request or its answer has gone with the session.
+			m.reject(h.prepared.terms(wire.Reject, h.id), "")
+			h.unprepare()
+		}
 		if h.preparedUntil.reached(m.now) {
-			h.prepared, h.id, h.preparedUntil = claim{}, 0, 0
+			h.unprepare()
 		}
 		if !h.held() {
 			continue

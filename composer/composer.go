@@ -23,7 +23,7 @@ type Config struct {
 	// Owners is the router's live map of owners.
 	Owners *owner.Map
 	// Inherited is what an earlier run left in the kernel, under the policy with
-	// the given digest. It stays for the grace time, or until a verified path
+	// the given stamp. It stays for the grace time, or until a verified path
 	// replaces it, unless it could break the present policy.
 	Inherited       []route.Change
 	InheritedPolicy policy.Digest
@@ -138,7 +138,7 @@ func (c *Composer) SetPolicy(t *policy.Table) {
 	for _, p := range t.Steered {
 		c.routes.Anchor(p, compile.Steered, true)
 	}
-	c.policy, c.trusted = t, c.trusted && t.Digest == c.digest
+	c.policy, c.trusted = t, c.trusted && t.Stamp == c.digest
 	c.undecided.AddEverything()
 	c.unassigned.AddEverything()
 }
@@ -185,8 +185,13 @@ func (c *Composer) Touch(b headerspace.Box) { c.undecided.Add(b) }
 // TouchHeard notes that a neighbour's path in some plane has changed, which
 // matters only to an ingress.
 func (c *Composer) TouchHeard(b headerspace.Box) {
-	if c.policy.Claims {
-		c.unassigned.Add(b)
+	if !c.policy.Claims {
+		return
+	}
+	for p := range b.Pieces() {
+		if c.policy.Demand(p).Claimed() && !c.ownSources.AtMirror(p).IsEmpty() {
+			c.unassigned.Add(*p)
+		}
 	}
 }
 

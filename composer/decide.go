@@ -126,9 +126,7 @@ func (c *Composer) age(q question) {
 func (c *Composer) decideDirty() {
 	var asks headerspace.Classes[ask]
 	for _, b := range c.undecided.Take(nil) {
-		if c.policy.Claims {
-			c.unassigned.Add(b) // An ingress reads the same inputs.
-		}
+		c.TouchHeard(b) // An ingress reads the same inputs.
 		for p := range b.Pieces() {
 			was := c.states.at(p)
 			s := was

@@ -108,7 +108,7 @@ func (m *matter) abandon(own *hold) {
 		m.interrupt(own)
 	}
 	m.ingress.attempt.stage, m.ingress.attempt.altering = wire.Prepare, false
-	own.prepared, own.id, own.preparedUntil = claim{}, 0, 0
+	own.unprepare()
 }
 
 func (m *matter) interrupt(own *hold) {

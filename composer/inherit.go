@@ -2,6 +2,7 @@ package composer
 
 import (
 	"github.com/magnalium/magnalium/composer/internal/compile"
+	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 )
@@ -50,7 +51,13 @@ func (c *Composer) inherit() {
 }
 
 // awaitsDenials reports whether the kernel's denials are better than ours, since
-// the earlier run knew the prefixes of routers that we have yet to hear of.
+// the earlier run knew whose sources are whose and we may not yet. Once every
+// inherited route has a verified path, its owner has been heard of.
 func (c *Composer) awaitsDenials() bool {
-	return c.ends != 0 && c.trusted && c.enforced == nil && !c.policy.Missing.IsEmpty()
+	if c.ends == 0 || !c.trusted || c.enforced != nil || !c.policy.DeniesFrom {
+		return false
+	}
+	var unverified headerspace.Set
+	c.states.where(&unverified, func(s state) bool { return s.inherited > 0 })
+	return !unverified.IsEmpty() || !c.policy.Missing.IsEmpty()
 }

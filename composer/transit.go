@@ -10,8 +10,12 @@ import (
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
-// preparedLife outlasts the longest wait of an ingress for an answer.
-const preparedLife = 2 * answerTimeout << timeoutDoubles
+const (
+	// preparedLife outlasts the longest wait of an ingress for an answer.
+	preparedLife = 2 * answerTimeout << timeoutDoubles
+	// turnLife outlasts its longest pause before it asks again.
+	turnLife = 3 * retryPause << retryDoubles
+)
 
 // serve plays this router's part in a claim, as its ingress, its far end, or a
 // router between them.
@@ -157,16 +161,28 @@ func (m *matter) contest(path paths.Path) (rival ident.Router) {
 	for i := range m.holds {
 		switch h := &m.holds[i]; {
 		case h.ingress == ingress:
-		case h.ingress < ingress && (clashes(h.path) || clashes(h.prepared.path)):
+		case h.ingress < ingress && (clashes(h.path) || clashes(h.prepared.path) && m.awaitsTurn(h)):
 			return h.ingress
 		case clashes(h.path):
-			rival = cmp.Or(rival, h.ingress)
+			// A gateway that has just started takes every source for its own.
+			if rival = cmp.Or(rival, h.ingress); !m.ownsSource(ingress) {
+				continue
+			}
 			notice := h.terms(wire.Broken, 0)
 			notice.Dead, notice.Rival = true, ingress
 			m.broken(h, notice)
 		}
 	}
 	return rival
+}
+
+// awaitsTurn reports whether a prepared claim is likely to be asked for again.
+func (m *matter) awaitsTurn(h *hold) bool {
+	return !h.preparedUntil.plus(turnLife-preparedLife).reached(m.now) && m.ownsSource(h.ingress)
+}
+
+func (m *matter) ownsSource(r ident.Router) bool {
+	return m.Composer.owners.AtMirror(m.piece).Value.Has(r)
 }
 
 // mayHaveUnknownRival reports whether a neighbour may still be sending us another

@@ -95,6 +95,9 @@ func New(self ident.Router, boot uint64, now time.Time) *Registry {
 // Map returns the live map of owners, which the caller only reads.
 func (r *Registry) Map() *Map { return r.owners.Matches() }
 
+// Self returns this router's name, and its prefixes in order. The caller only reads them.
+func (r *Registry) Self() (ident.Router, []netip.Prefix) { return r.self, r.records[r.self].prefixes }
+
 // Knows reports whether a router's record is here.
 func (r *Registry) Knows(router ident.Router) bool { return r.records[router] != nil }
 

@@ -144,7 +144,11 @@ func DigestOf(policy []Requirement) Digest {
 			unordered(r.From), r.Deny, r.Via, unordered(r.Avoid), r.MaxHops, r.Symmetric)
 	}
 	slices.Sort(lines)
-	sum := sha256.Sum256([]byte(strings.Join(slices.Compact(lines), "")))
+	return hash(strings.Join(slices.Compact(lines), ""))
+}
+
+func hash(text string) Digest {
+	sum := sha256.Sum256([]byte(text))
 	return Digest(max(binary.BigEndian.Uint64(sum[:]), 1))
 }
 

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 
@@ -20,10 +21,13 @@ type Sources struct {
 	// source: one that nobody owns, or only by a default route.
 	missing ident.Group
 	stray   []headerspace.Box
+	// own is a digest of this router's prefixes, if it is named.
+	own Digest
 }
 
-// SourcesOf looks the policy's routers up.
-func SourcesOf(policy []Requirement, registry *owner.Registry) Sources {
+// SourcesOf looks the policy's routers up. To a router that has just started, all
+// sources are stray: a missing router may own a prefix within another's.
+func SourcesOf(policy []Requirement, registry *owner.Registry, justStarted bool) Sources {
 	s := Sources{owned: map[ident.Router][]headerspace.Box{}}
 	for i := range policy {
 		for _, r := range policy[i].From {
@@ -36,6 +40,10 @@ func SourcesOf(policy []Requirement, registry *owner.Registry) Sources {
 		return s
 	}
 
+	self, prefixes := registry.Self()
+	if _, named := s.owned[self]; named {
+		s.own = hash(fmt.Sprint(prefixes))
+	}
 	var stray headerspace.Set
 	owned := map[ident.Router]*headerspace.Set{}
 	for r := range s.owned {
@@ -43,7 +51,7 @@ func SourcesOf(policy []Requirement, registry *owner.Registry) Sources {
 	}
 	for _, all := range headerspace.Everything() {
 		for b, owners := range registry.Map().Within(all) {
-			if owners.Bits() <= 0 && !s.missing.IsEmpty() {
+			if (owners.Bits() <= 0 || justStarted) && !s.missing.IsEmpty() {
 				stray.Add(b)
 			}
 			for r := range owners.Value.All() {
@@ -68,7 +76,7 @@ func (s Sources) Missing() ident.Group { return s.missing }
 
 // Equal reports whether a policy means the same under both.
 func (s Sources) Equal(t Sources) bool {
-	return s.missing == t.missing && slices.Equal(s.stray, t.stray) && maps.EqualFunc(s.owned, t.owned, slices.Equal)
+	return s.own == t.own && s.missing == t.missing && slices.Equal(s.stray, t.stray) && maps.EqualFunc(s.owned, t.owned, slices.Equal)
 }
 
 // cover returns the packets to which a requirement applies. One that steers also

@@ -14,12 +14,17 @@ import (
 // Denials are kept apart from the rest. They need no path, so they never split the
 // classes of the routing tables, however many destinations they span.
 type Table struct {
-	Digest       Digest
+	Digest Digest
+	// Stamp is stored with the routes, to tell a later run what they obey. It is the
+	// digest, mixed with this router's prefixes if those could change a match.
+	Stamp        Digest
 	Requirements int
 	// Missing holds the routers in from that have not been heard of.
 	Missing ident.Group
 	// Denials holds the denied packets. They may overlap.
 	Denials []headerspace.Match
+	// DeniesFrom is whether they depend on who owns which source.
+	DeniesFrom bool
 	// Steered holds the destinations that a requirement on paths names. They are
 	// dropped while nobody owns them, so that they cannot slip by a default route.
 	Steered []netip.Prefix
@@ -35,9 +40,11 @@ type Table struct {
 // Compile returns the table of a policy. All requirements that match a packet apply.
 func Compile(policy []Requirement, sources Sources) *Table {
 	t := &Table{Digest: DigestOf(policy), Requirements: len(policy), Missing: sources.missing}
+	t.Stamp = t.Digest ^ sources.own
 	// Backwards, so that the first denial of a packet is the one that is named.
 	for i := range slices.Backward(policy) {
 		if r := &policy[i]; r.Deny {
+			t.DeniesFrom = t.DeniesFrom || len(r.From) > 0
 			for _, b := range sources.cover(r) {
 				t.denied.Set(b, r)
 				t.Denials = slices.AppendSeq(t.Denials, b.Matches())

@@ -86,6 +86,9 @@ type Router struct {
 	composer *composer.Composer
 	policy   *policy.Table // nil when it must be compiled again
 	sources  policy.Sources
+	// young is when the router will have had the grace time to hear of all others,
+	// and zero after that.
+	young time.Time
 
 	sessions   map[ident.Router]*session
 	interfaces []netif.Interface
@@ -100,6 +103,7 @@ type Router struct {
 func New(cfg Config, now time.Time) *Router {
 	r := &Router{
 		name:     cfg.Name,
+		young:    now.Add(cfg.Settings.Grace),
 		owners:   owner.New(cfg.Name, cfg.Seed, now),
 		tables:   map[ident.Plane]*verify.Table{},
 		gaps:     map[ident.Plane][]verify.Gap{},
@@ -183,7 +187,11 @@ func (r *Router) Settle(now time.Time) Output {
 
 	r.owners.Tick(now)
 	owners := r.owners.Drain()
-	if r.policy == nil || owners.Roster || len(owners.Changes) > 0 {
+	grown := !r.young.IsZero() && !now.Before(r.young)
+	if grown {
+		r.young = time.Time{}
+	}
+	if r.policy == nil || grown || owners.Roster || len(owners.Changes) > 0 {
 		r.compilePolicy()
 	}
 	for _, change := range owners.Changes {
@@ -222,7 +230,7 @@ func (r *Router) Settle(now time.Time) Output {
 
 // compilePolicy does so again only if it, or what its routers own, has changed.
 func (r *Router) compilePolicy() {
-	if sources := policy.SourcesOf(r.settings.Policy, r.owners); r.policy == nil || !sources.Equal(r.sources) {
+	if sources := policy.SourcesOf(r.settings.Policy, r.owners, !r.young.IsZero()); r.policy == nil || !sources.Equal(r.sources) {
 		r.sources, r.policy = sources, policy.Compile(r.settings.Policy, sources)
 		r.composer.SetPolicy(r.policy)
 	}
@@ -247,7 +255,10 @@ func (r *Router) Source(f headerspace.Family) netip.Addr {
 func (r *Router) Deadline() time.Time {
 	next := r.owners.Deadline()
 	if due, ok := r.composer.Deadline(); ok && due.Before(next) {
-		return due
+		next = due
+	}
+	if !r.young.IsZero() && r.young.Before(next) {
+		next = r.young
 	}
 	return next
 }

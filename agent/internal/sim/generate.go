@@ -8,14 +8,14 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 )
 
-// randomWorld returns a connected network of three to nine routers that are not
+// randomWorld returns a connected network of three to eight routers that are not
 // started yet. It may have parallel links, a shared medium, links without IPv4,
 // a default gateway and a prefix with two owners.
 func randomWorld(seed uint64) *world {
 	w := newWorld(seed, []ident.Plane{"first", "second", "third"}[:2+seed%2]...)
-	w.repair = w.chance(0.5)
+	w.repair, w.family = w.chance(0.5), headerspace.Family(w.random.IntN(2))
 	w.weather.spread = pick(w, []time.Duration{0, time.Millisecond, 10 * time.Millisecond})
-	for i := range 3 + w.random.IntN(7) {
+	for i := range pick(w, []int{3, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8}) {
 		n := w.addRouter(ident.Router(rune('a' + i)))
 		if i > 0 {
 			w.connect(w.chance(0.7), n, pick(w, w.nodes[:i]))
@@ -37,20 +37,20 @@ func randomWorld(seed uint64) *world {
 	}
 	if w.chance(0.3) {
 		gateway := pick(w, w.nodes)
-		gateway.prefixes = append(gateway.prefixes, netip.MustParsePrefix("0.0.0.0/0"))
-		destinations = append(destinations, netip.MustParseAddr("192.0.2.1"))
+		gateway.prefixes = append(gateway.prefixes, netip.PrefixFrom(w.subnet(0).Addr(), 0).Masked())
+		destinations = append(destinations, w.subnet(200).Addr().Next())
 	}
 	if w.chance(0.3) {
 		for _, i := range w.random.Perm(len(w.nodes))[:2] {
-			w.nodes[i].prefixes = append(w.nodes[i].prefixes, netip.MustParsePrefix("10.99.0.0/24"))
+			w.nodes[i].prefixes = append(w.nodes[i].prefixes, w.subnet(99))
 		}
-		destinations = append(destinations, netip.MustParseAddr("10.99.0.1"))
+		destinations = append(destinations, w.subnet(99).Addr().Next())
 	}
 	for _, dst := range destinations {
-		src := pick(w, w.nodes).prefixes[headerspace.FamilyOf(dst)].Addr().Next()
+		src := pick(w, w.nodes).prefixes[0].Addr().Next()
 		// The last destination is the shared one or the gateway's, if there is one.
-		if last := destinations[len(destinations)-1]; w.chance(0.3) && last.Is4() == dst.Is4() {
-			src = last
+		if w.chance(0.3) {
+			src = destinations[len(destinations)-1]
 		}
 		w.sample(src, dst, headerspace.TCP, 22)
 		w.sample(src, dst, headerspace.UDP, 5000)
@@ -78,4 +78,7 @@ func (w *world) boot() {
 		w.after(w.upTo(50*time.Millisecond), n.start)
 	}
 	w.rest(detection)
+	if len(w.oracle.policy) > 0 {
+		w.rest(grace) // A path that was right until some owner was heard of may still be held.
+	}
 }

@@ -12,11 +12,15 @@ import (
 // A kernel holds what an agent has installed.
 type kernel struct {
 	entries map[headerspace.Match]route.Entry
+	// found remembers lookups, as most walks pass routers that have not changed.
+	found   map[headerspace.Packet]route.Entry
 	denials []headerspace.Match
 	digest  policy.Digest
 }
 
-func newKernel() kernel { return kernel{entries: map[headerspace.Match]route.Entry{}} }
+func newKernel() kernel {
+	return kernel{entries: map[headerspace.Match]route.Entry{}, found: map[headerspace.Packet]route.Entry{}}
+}
 
 func (k kernel) denies(p headerspace.Packet) bool {
 	return slices.ContainsFunc(k.denials, func(m headerspace.Match) bool { return matches(m, p) })
@@ -27,6 +31,9 @@ func (k kernel) apply(c route.Change) bool {
 	was := k.entries[c.Match]
 	if k.entries[c.Match] = c.Entry; c.Entry.Kind == route.Absent {
 		delete(k.entries, c.Match)
+	}
+	if was != c.Entry {
+		clear(k.found)
 	}
 	return was != c.Entry
 }
@@ -43,10 +50,11 @@ func (k kernel) dump() []route.Change {
 // lookup returns a packet's entry. Linux tries the rules of one tier in an order
 // that we do not control, so a tie between selectors is settled arbitrarily.
 func (k kernel) lookup(p headerspace.Packet) route.Entry {
-	var (
-		best  headerspace.Match
-		found route.Entry
-	)
+	found, ok := k.found[p]
+	if ok {
+		return found
+	}
+	var best headerspace.Match
 	for m, e := range k.entries {
 		if !matches(m, p) {
 			continue
@@ -59,6 +67,7 @@ func (k kernel) lookup(p headerspace.Packet) route.Entry {
 			best, found = m, e
 		}
 	}
+	k.found[p] = found
 	return found
 }
 

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 )
@@ -87,13 +88,18 @@ func (n *node) wires() []wire {
 	return wires
 }
 
-// addRouter adds a router that owns one prefix of each family.
+// subnet returns the nth prefix of the world's family.
+func (w *world) subnet(n int) netip.Prefix {
+	if w.family == headerspace.IPv4 {
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(n)}), 24)
+	}
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfd, 3: byte(n)}), 64)
+}
+
+// addRouter adds a router that owns one prefix.
 func (w *world) addRouter(name ident.Router) *node {
 	id := len(w.nodes)
-	n := &node{world: w, id: id, name: name, powered: true, kernel: newKernel(), fibs: make([]plan, len(w.planes)), prefixes: []netip.Prefix{
-		netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(id + 1)}), 24),
-		netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfd, 3: byte(id + 1)}), 64),
-	}}
+	n := &node{world: w, id: id, name: name, powered: true, kernel: newKernel(), fibs: make([]plan, len(w.planes)), prefixes: []netip.Prefix{w.subnet(id + 1)}}
 	w.nodes = append(w.nodes, n)
 	return n
 }

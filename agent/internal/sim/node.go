@@ -122,7 +122,7 @@ func (a *agent) loop() {
 		w.active = w.now
 	}
 	if p := out.Policy; p != nil {
-		if a.kernel.denials = slices.Concat(a.kernel.denials, p.Denials); a.kernel.digest != p.Digest {
+		if a.kernel.denials = slices.Concat(a.kernel.denials, p.Denials); a.kernel.digest != p.Stamp {
 			a.kernel.digest = 0
 		}
 		w.oracle.check(nil)
@@ -138,7 +138,7 @@ func (a *agent) loop() {
 		}
 	}
 	if p := out.Policy; p != nil {
-		a.kernel.denials, a.kernel.digest = p.Denials, p.Digest
+		a.kernel.denials, a.kernel.digest = p.Denials, p.Stamp
 		w.oracle.check(nil)
 	}
 	for _, m := range out.Messages {

@@ -98,7 +98,7 @@ func (o *oracle) afterEvent() {
 // checkRest checks the promises that hold at rest.
 func (o *oracle) checkRest() {
 	for _, n := range o.world.nodes {
-		if !n.powered {
+		if !n.powered || o.failure != nil {
 			continue
 		}
 		snapshot := n.agent.router.Snapshot(o.world.now)

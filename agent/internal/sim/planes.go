@@ -132,10 +132,7 @@ func (w *world) corrupt(plane int) {
 	if w.chance(0.3) {
 		victim = pick(w, w.oracle.packets)
 	}
-	prefix, _ := victim.Dst.Prefix(pick(w, []int{victim.Dst.BitLen(), 24, 64, 0}))
-	if !prefix.IsValid() {
-		prefix, _ = victim.Dst.Prefix(24)
-	}
+	prefix, _ := victim.Dst.Prefix(pick(w, []int{victim.Dst.BitLen(), w.subnet(0).Bits(), w.subnet(0).Bits(), 0}))
 	rule := fib.Rule{Key: fib.Key{Match: headerspace.Match{Dst: prefix}}}
 	switch w.random.IntN(8) {
 	case 0:

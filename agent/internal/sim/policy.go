@@ -96,8 +96,16 @@ func reload(w *world) {
 	restart := w.chance(0.3)
 	o.noLoop = ""
 	o.forbidLoss("a reload")
+	if restart {
+		// Routes from under another policy could break this one. And until a router has
+		// heard whose sources are whose, from matches them all.
+		for _, r := range next {
+			r.From = nil
+			changed = append(changed, r)
+		}
+	}
 	for i, p := range o.packets {
-		if len(applicable(changed, p))+len(applicable(changed, p.answer())) > 0 || restart && !o.free(p) {
+		if len(applicable(changed, p))+len(applicable(changed, p.answer())) > 0 {
 			o.delivered[i] = nil
 		}
 	}

@@ -43,9 +43,7 @@ func (s Scenario) play(w *world, seed uint64) error {
 		w.oracle.disturbed = w.now
 		w.rest(grace + detection)
 	}
-	if w.oracle.failure == nil {
-		w.oracle.checkRest()
-	}
+	w.oracle.checkRest()
 	if w.oracle.failure == nil {
 		return nil
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 )
 
@@ -23,6 +24,7 @@ type world struct {
 	nodes    []*node
 	segments []*segment
 	planes   []ident.Plane
+	family   headerspace.Family
 	repair   bool
 	weather  weather
 
