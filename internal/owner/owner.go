@@ -167,6 +167,9 @@ func (r *Registry) Whole(now time.Time) []wire.Message {
 
 // newer compares sequence numbers round the circle, so that the wrap is no event.
 func newer(a, b wire.Version) bool {
+	if a.Seq-b.Seq == 1<<63 {
+		return a.Seq > b.Seq // They are opposite each other, and one must win.
+	}
 	return cmp.Or(cmp.Compare(int64(a.Seq-b.Seq), 0), cmp.Compare(a.Boot, b.Boot)) > 0
 }
 

@@ -42,6 +42,9 @@ func (p *params) finish() {
 
 func optional[T any](p *params, name string, parse func(string) (T, error)) T {
 	s := p.left.Get(name)
+	if len(p.left[name]) > 1 {
+		p.fail(fmt.Errorf("%s: it is given more than once", name))
+	}
 	delete(p.left, name)
 	if s == "" {
 		return *new(T)
