@@ -50,7 +50,9 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 	if best, ok := c.choose(q, anyLink); ok {
 		c.approach(s, best)
 	} else {
-		s.probe = probe{}
+		s.probe, s.withdrawn = probe{}, true
+	}
+	if s.withdrawn {
 		s.offer.Held = s.offer.Path.Fate() == paths.Delivered
 	}
 	c.age(q)
@@ -103,7 +105,7 @@ func (s *state) drop(offer wire.Offer) {
 func (c *Composer) adopt(s *state, next candidate) {
 	s.step, s.plane, s.via = next.step, next.plane, next.Link
 	s.offer = wire.Offer{Path: paths.Extend(c.self, next.Neighbor, next.tail)}
-	s.proven = true
+	s.proven, s.withdrawn = true, false
 }
 
 // age runs the grace time while the offer is withdrawn.

@@ -35,6 +35,10 @@ type state struct {
 
 	// confirmed is false from an immediate switch until a probe has passed.
 	confirmed bool
+	// withdrawn is set from when there is no candidate until one is adopted. If the
+	// mere prospect of one revived the offer, two routers that propose each other
+	// would revive theirs in turn for ever.
+	withdrawn bool
 	// proven records that a plane has delivered the packet, so repair may too.
 	proven bool
 	// inherited is one more than the length of the prefix under which an earlier

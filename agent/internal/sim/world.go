@@ -16,6 +16,8 @@ const (
 	grace = 2 * time.Second
 	// detection is ample for missed hellos to be noticed.
 	detection = 4 * hello
+	// maxEvents is far more than any run needs.
+	maxEvents = 500_000
 )
 
 // A world is one run.
@@ -101,6 +103,9 @@ func (w *world) tell(format string, args ...any) {
 func (w *world) run(d time.Duration) {
 	end := w.now.Add(d)
 	for len(w.queue) > 0 && !w.queue[0].at.After(end) && w.oracle.failure == nil {
+		if w.events > maxEvents {
+			w.oracle.failf("P6: the routers are in a storm of messages")
+		}
 		e := heap.Pop(&w.queue).(event)
 		w.now = e.at
 		e.run()

@@ -1,0 +1,151 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cockroachdb/datadriven"
+
+	"github.com/magnalium/magnalium/agent/internal/config"
+	"github.com/magnalium/magnalium/agent/internal/report"
+	"github.com/magnalium/magnalium/internal/fib"
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+)
+
+// A story is a run that a person has scripted, on routers with one-letter names.
+// The oracle watches it as it does a random one. After each step the network comes
+// to rest, and the story shows what became of each watched packet.
+type story struct {
+	*testing.T
+	w       *world
+	senders map[string]bool
+}
+
+func TestStories(t *testing.T) {
+	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
+		s := &story{T: t, w: newWorld(1, "sdn", "olsr"), senders: map[string]bool{}}
+		s.w.oracle.noLoop = "P4 and P5"
+		s.w.observe = func(n *node, out output) {
+			if len(out.Messages) > 0 {
+				s.senders[string(n.name)] = true
+			}
+		}
+		datadriven.RunTest(t, path, func(_ *testing.T, d *datadriven.TestData) string {
+			var args []string
+			for _, a := range d.CmdArgs {
+				args = append(args, a.Key)
+			}
+			return s.step(d.Cmd, args, d.Input)
+		})
+	})
+}
+
+func (s *story) router(name string) *node {
+	i := slices.IndexFunc(s.w.nodes, func(n *node) bool { return string(n.name) == name })
+	if i < 0 {
+		return s.w.addRouter(ident.Router(name))
+	}
+	return s.w.nodes[i]
+}
+
+func (s *story) wire(a, b string) wire {
+	wires := s.router(a).wires()
+	return wires[slices.IndexFunc(wires, func(x wire) bool { return x.to.node == s.router(b) })]
+}
+
+// rule writes "PLANE DESTINATION ROUTER ... [drop]" along a path.
+func (s *story) rule(words []string) {
+	plane := slices.Index(s.w.planes, ident.Plane(words[0]))
+	key := fib.Key{Match: headerspace.Match{Dst: s.router(words[1]).prefixes[0]}}
+	for i := 2; i+1 < len(words); i++ {
+		rule := fib.Rule{Key: key}
+		if words[i+1] != "drop" {
+			rule.Action = s.w.forward(s.wire(words[i], words[i+1]))
+		}
+		s.router(words[i]).write(plane, fib.Update{Set: []fib.Rule{rule}})
+	}
+}
+
+func (s *story) step(command string, args []string, input string) string {
+	w := s.w
+	clear(s.senders)
+	switch command {
+	case "links":
+		for link := range strings.FieldsSeq(input) {
+			w.connect(true, s.router(link[:1]), s.router(link[2:]))
+		}
+		w.repair = slices.Contains(args, "repair")
+		return ""
+	case "share": // The second router owns the first one's prefix too.
+		s.router(args[1]).prefixes = append(s.router(args[1]).prefixes, s.router(args[0]).prefixes[0])
+		return ""
+	case "watch":
+		for line := range strings.Lines(input) {
+			var src, dst string
+			var port uint16
+			if _, err := fmt.Sscan(line, &src, &dst, &port); err != nil {
+				s.Fatal(err)
+			}
+			w.sample(s.address(src), s.address(dst), headerspace.TCP, port)
+		}
+		return ""
+	case "policy":
+		cfg, err := config.Parse("story", "name: x\ninsecure: true\npolicy:\n"+input)
+		if err != nil {
+			s.Fatal(err)
+		}
+		w.impose(cfg.Policy)
+		return ""
+	case "boot", "write":
+		for line := range strings.Lines(input) {
+			s.rule(strings.Fields(line))
+		}
+		if command == "boot" {
+			w.boot()
+		}
+	case "cut", "mend":
+		w.rewire(func() { s.wire(args[0], args[1]).from.plugged = command == "mend" })
+	case "restart":
+		s.router(args[0]).kill()
+		w.after(grace/2, s.router(args[0]).start)
+		w.run(grace / 2)
+	case "wait":
+		w.rest(grace + detection)
+		w.oracle.checkRest()
+	default:
+		s.Fatalf("unknown command %s", command)
+	}
+	return s.outcome(args)
+}
+
+func (s *story) address(router string) netip.Addr { return s.router(router).prefixes[0].Addr().Next() }
+
+func (s *story) outcome(args []string) string {
+	w := s.w
+	if slices.Contains(args, "lossless") {
+		w.oracle.forbidLoss("the story")
+	}
+	w.rest(detection)
+	if w.oracle.noLoss = ""; w.oracle.failure != nil {
+		s.Fatal(w.oracle.failure)
+	}
+	var b strings.Builder
+	for _, p := range w.oracle.packets {
+		for _, n := range p.ingresses {
+			t := report.TraceOf(n.agent.router.Snapshot(w.now), p.Packet)
+			fmt.Fprintf(&b, "%s to %s:%d %v: %s\n", n.name, p.owners[0].name, p.DPort, p.follow(n), t.Reason)
+			for _, plane := range t.Planes {
+				fmt.Fprintf(&b, "    %s\n", strings.TrimSpace(fmt.Sprintf("%-4s %s %v %s", plane.Name, plane.Verdict, plane.Path, plane.How)))
+			}
+		}
+	}
+	if slices.Contains(args, "senders") {
+		fmt.Fprintln(&b, "messages came from", slices.Sorted(maps.Keys(s.senders)))
+	}
+	return b.String()
+}
