@@ -223,6 +223,7 @@ func (h *host) awaitRoute(dst, gateway string) {
 }
 
 // A process runs on a host until the test ends, and its log is shown on failure.
+// A stack trace in it, of a panic or a race, is a failure.
 type process struct {
 	*exec.Cmd
 	logFile string
@@ -237,8 +238,8 @@ func (h *host) spawn(cmd *exec.Cmd) process {
 	p := process{cmd, log.Name()}
 	h.t.Cleanup(func() {
 		_ = p.stop(syscall.SIGKILL) // It may have ended.
-		if h.t.Failed() {
-			h.t.Logf("host %d:\n%s", h.id, p.log())
+		if log := p.log(); h.t.Failed() || strings.Contains(log, "goroutine ") {
+			h.t.Errorf("host %d:\n%s", h.id, log)
 		}
 	})
 	return p

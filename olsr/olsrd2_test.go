@@ -68,7 +68,8 @@ func TestARingThatAlternatesWithOlsrd2(t *testing.T) {
 		t.Skipf("set %s to an olsrd2 program, which Debian does not package", envOlsrd2)
 	}
 	isolate(t, func(t *testing.T) {
-		hosts := newRing(t, 6)
+		hosts, split := newRing(t, 6), newHost(t, 7)
+		wire(split, hosts[0], true)
 		o := quick()
 		var last process
 		for i, h := range hosts {
@@ -96,6 +97,15 @@ func TestARingThatAlternatesWithOlsrd2(t *testing.T) {
 		o.Attach = networksOf(99)
 		hosts[5].start(o)
 		hosts[0].awaitNetworks(99)
+
+		// olsrd2 reads only the first part of a split TC, and must keep routing with it.
+		o.Attach = networksOf(7)
+		for n := range 1000 {
+			o.Attach = append(o.Attach, netip.PrefixFrom(netip.AddrFrom4([4]byte{11, byte(n >> 3), byte(n * 31), 0}), 24))
+		}
+		split.start(o)
+		hosts[0].awaitNetworks(7)
+		allReach(t, split, hosts[0], hosts[5])
 		for _, h := range []*host{hosts[1], hosts[3]} {
 			if s := h.ask().Status; s.Counters.Malformed+s.Counters.Invalid > 0 {
 				t.Errorf("host %d: %+v", h.id, s)

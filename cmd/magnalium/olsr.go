@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -62,6 +63,8 @@ func (c *olsrRunCmd) Run(ctx context.Context) error {
 	signal.Ignore(syscall.SIGPIPE)
 	// One lock guards the protocol, so a second processor would only spin.
 	runtime.GOMAXPROCS(1)
+	// The heap is small, and would otherwise be mostly garbage.
+	debug.SetGCPercent(50)
 	return olsr.Run(ctx, olsr.Options(c.olsrOptions), hangUps, slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel})))
 }
 

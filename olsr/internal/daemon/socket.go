@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"encoding/binary"
 	"errors"
 	"net/netip"
 	"os"
@@ -73,7 +74,7 @@ func (s *socket) join() error {
 	if err != nil {
 		return err
 	}
-	port := *(*uint16)(unsafe.Pointer(&[2]byte{manetPort >> 8, manetPort & 0xff}))
+	port := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, manetPort))
 	if s.ipv6 {
 		s.group = bytesOf(&unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: port, Addr: group6, Scope_id: uint32(s.index)})
 		return errors.Join(

@@ -165,7 +165,10 @@ func FuzzMessages(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
 		p, _ := rfc5444.ParsePacket(b)
-		for m := range p.Messages() {
+		for m, err := range p.Messages() {
+			if err != nil {
+				continue
+			}
 			tc, _ := ParseTC(&m)
 			for _, a := range tc.Adverts {
 				if !a.Prefix.IsValid() || a.Prefix != a.Prefix.Masked() || a.Kinds == 0 || a.Kinds > Gateway {

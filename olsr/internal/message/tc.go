@@ -38,8 +38,10 @@ type TC struct {
 	Originator netip.Addr
 	Seq, ANSN  Seq
 	Times
-	Complete bool
-	Adverts  []Advert
+	// Timestamp is that of a signed TC whose receiver has checked it, or zero.
+	Timestamp uint32
+	Complete  bool
+	Adverts   []Advert
 }
 
 const (

@@ -60,7 +60,9 @@ func (b *Base) read(i *Interface, source netip.Addr, hello message.Hello) (*read
 		}
 	}
 	if !h.Originator.IsValid() && len(h.all) <= 1 {
-		h.Originator = append(h.all[:len(h.all):len(h.all)], source)[0]
+		if h.Originator = source; len(h.all) == 1 {
+			h.Originator = h.all[0]
+		}
 	}
 	if len(h.sending) == 0 {
 		h.sending, h.all = []netip.Addr{source}, append(h.all, source)

@@ -83,7 +83,7 @@ func (b *Base) Update(now time.Time) bool {
 		b.updateLinks(now, i)
 	}
 	b.updateNeighbors(now)
-	b.removed.expire(now)
+	b.changed = b.removed.expire(now) || b.changed
 	b.changed = b.lost.expire(now) || b.changed
 	changed := b.changed
 	if changed {

@@ -13,6 +13,8 @@ import (
 	"github.com/magnalium/magnalium/olsr/internal/rfc5444"
 )
 
+const maxForwardingJitter = 500 * time.Millisecond
+
 var (
 	errReplayed  = errors.New("the message is a replay")
 	errQueueFull = errors.New("an interface's queue is full")
@@ -148,12 +150,7 @@ func (r *Router) receiveTC(a arrival, m *rfc5444.Message) error {
 	if r.seen.has(id.in(forwarded, 0)) || r.seen.has(here) {
 		return nil
 	}
-	if r.guard != nil {
-		if _, err := r.guard.Verify(a.now, m, netip.Addr{}); err != nil {
-			return err
-		}
-	}
-	tc, err := message.ParseTC(m)
+	tc, err := r.readTC(a.now, m)
 	if err != nil {
 		return err
 	}
@@ -169,21 +166,38 @@ func (r *Router) receiveTC(a arrival, m *rfc5444.Message) error {
 		return err
 	}
 	r.seen.add(id.in(forwarded, 0))
-	// A mere refresh waits, to share a packet with others. At the usual intervals
-	// both limits are the RFC's F_MAXJITTER.
-	limit := min(tc.Validity/30, duplicateHold/60)
-	if news {
-		limit = min(limit, r.maxJitter())
-	}
-	late := a.now.Add(time.Duration(a.share * float64(limit)))
-	early := late
-	if news && !a.port.iface.IsShared() {
-		early = a.now
-	}
+	early, late := r.forwardingTimes(a, tc.Validity, news)
 	if !r.flood(f, m.Forwarded(), link.Neighbor, early, late) {
 		return errQueueFull
 	}
 	return err
+}
+
+func (r *Router) readTC(now time.Time, m *rfc5444.Message) (tc message.TC, err error) {
+	var stamp uint32
+	if r.guard != nil {
+		if stamp, err = r.guard.Verify(now, m, netip.Addr{}); err != nil {
+			return tc, err
+		}
+	}
+	tc, err = message.ParseTC(m)
+	tc.Timestamp = stamp
+	return tc, err
+}
+
+// forwardingTimes returns the times for flood. News that cannot collide goes on at
+// once. With the RFC's intervals, every wait is within its F_MAXJITTER.
+func (r *Router) forwardingTimes(a arrival, validity time.Duration, news bool) (early, late time.Time) {
+	limit := min(validity/30, maxForwardingJitter)
+	if !news {
+		late = r.departure(a.now, limit)
+		return late, late
+	}
+	late = a.now.Add(time.Duration(a.share * float64(min(limit, r.maxJitter()))))
+	if a.port.iface.IsShared() {
+		return late, late
+	}
+	return a.now, late
 }
 
 // processTC reports whether the TC changed the topology.

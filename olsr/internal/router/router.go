@@ -72,9 +72,9 @@ type Router struct {
 	seen     duplicates
 	counters Counters
 	// All interfaces and families share these schedules, so as to wake once.
-	nextHellos, nextTCs time.Time
-	helloSeq            uint16
-	routesChanged       bool
+	nextHellos, nextTCs, nextDeparture time.Time
+	helloSeq                           uint16
+	routesChanged                      bool
 	// scratch holds the packet that is being sent.
 	scratch []byte
 }

@@ -46,3 +46,16 @@ func (r *Router) jitterIf(wanted bool, limit time.Duration) time.Duration {
 	}
 	return r.jitter(limit)
 }
+
+// departure returns when to forward what is in no hurry: within limit, and with
+// other messages if any are to leave by then. That makes few packets and few wakings.
+func (r *Router) departure(now time.Time, limit time.Duration) time.Time {
+	switch latest := now.Add(limit); {
+	case r.nextDeparture.After(now) && !r.nextDeparture.After(latest):
+	case !r.nextHellos.After(latest):
+		r.nextDeparture = r.nextHellos
+	default:
+		r.nextDeparture = latest.Add(-r.jitter(limit / 4))
+	}
+	return r.nextDeparture
+}

@@ -128,7 +128,7 @@ func TestOneSeedGivesOneRun(t *testing.T) {
 		return h.Sum64()
 	}
 	for seed := range uint64(6) {
-		if digest(seed) != digest(seed) {
+		if first, second := digest(seed), digest(seed); first != second {
 			t.Errorf("seed %d gave two runs", seed)
 		}
 	}

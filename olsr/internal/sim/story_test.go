@@ -344,7 +344,10 @@ func TestHysteresisMakesALinkEarnItsPlace(t *testing.T) {
 		if link.Status != from {
 			t.Fatalf("the link is %v, not %v", link.Status, from)
 		}
-		if _, _ = n.Until(20*time.Second, time.Millisecond, func() error { return map[message.Status]error{from: errors.ErrUnsupported}[link.Status] }); link.Status != to {
+		for end := n.Now.Add(20 * time.Second); link.Status == from && n.Now.Before(end); {
+			n.Run(time.Millisecond)
+		}
+		if link.Status != to {
 			t.Fatalf("the link went from %v to %v, not %v", from, link.Status, to)
 		}
 	}

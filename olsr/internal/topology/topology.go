@@ -44,8 +44,9 @@ type Advertiser struct {
 	// round counts its complete TCs, each of which replaces all that came before.
 	// The ANSN would serve, but for restarts.
 	round uint16
-	// seq is that of the TC that brought the ANSN, and stragglers is until when
-	// one sent before it may still be on its way.
+	// seq and timestamp are those of the TC that brought the ANSN, and stragglers is
+	// until when one sent before it may still be on its way.
+	timestamp  uint32
 	seq        message.Seq
 	stragglers time.Time
 	expires    time.Time
@@ -78,10 +79,10 @@ type Outcome struct {
 // isStraggler reports whether a TC with an old ANSN was overtaken by a later one.
 // The RFC discards every such TC, and so ignores a restarted router until its
 // tuple expires. Only a straggler comes soon after its successor, and with a
-// sequence number a little lower.
+// sequence number a little lower; or else it was signed earlier.
 func (a *Advertiser) isStraggler(now time.Time, tc *message.TC) bool {
 	const window = 4096
-	return now.Before(a.stragglers) && a.seq-tc.Seq <= window
+	return now.Before(a.stragglers) && a.seq-tc.Seq <= window || tc.Timestamp < a.timestamp
 }
 
 // Receive processes a TC (sections 16.3.3 and 16.3.4).
@@ -104,7 +105,7 @@ func (b *Base) Receive(now time.Time, tc *message.TC) (out Outcome, err error) {
 		out.Stranger = true
 	}
 	if out.Stranger || a.ANSN != tc.ANSN {
-		a.ANSN, a.seq, a.stragglers = tc.ANSN, tc.Seq, now.Add(tc.Validity/3)
+		a.ANSN, a.seq, a.timestamp, a.stragglers = tc.ANSN, tc.Seq, tc.Timestamp, now.Add(tc.Validity/3)
 	}
 	if tc.Complete {
 		a.round++

@@ -78,6 +78,17 @@ func TestSection16(t *testing.T) {
 	}
 }
 
+func TestATCSignedEarlierIsNoRestart(t *testing.T) {
+	b, fresh, withheld := New(), tc(20, 20, true, 1), tc(10, 10, true, 2)
+	fresh.Timestamp, withheld.Timestamp = 1000, 999
+	if _, err := b.Receive(start, fresh); err != nil {
+		t.Fatal(err)
+	}
+	if out, err := b.Receive(start.Add(8*time.Second), withheld); out.Changed || err != nil {
+		t.Errorf("%+v, %v", out, err)
+	}
+}
+
 func TestBounds(t *testing.T) {
 	b := New()
 	for n := range MaxAdvertisers + 1 {
