@@ -1,6 +1,7 @@
 package message
 
 import (
+	"bytes"
 	"net/netip"
 
 	"github.com/magnalium/magnalium/olsr/internal/mpr"
@@ -95,9 +96,19 @@ func (h *Hello) Message() rfc5444.Message {
 	}
 }
 
-// ParseHello reads a HELLO, and applies section 12.1 of RFC 6130 and section
-// 15.3.1 of RFC 7181, as RFC 7188 amends them. Prefix lengths are dropped.
-func ParseHello(m *rfc5444.Message) (Hello, error) {
+// A HelloReader remembers the addresses of the last HELLO that it read, because
+// at rest the next one has the same.
+type HelloReader struct {
+	addrLen    int
+	originator netip.Addr
+	blocks     []byte
+	addresses  []HelloAddress
+}
+
+// Parse reads a HELLO, and applies section 12.1 of RFC 6130 and section 15.3.1 of
+// RFC 7181, as RFC 7188 amends them. Prefix lengths are dropped. The caller must
+// not change the result's addresses.
+func (r *HelloReader) Parse(m *rfc5444.Message) (Hello, error) {
 	if m.HopLimit.Present && m.HopLimit.Value != 1 || m.HopCount.Value != 0 {
 		return Hello{}, Invalid("a HELLO for more than one hop")
 	}
@@ -112,9 +123,23 @@ func ParseHello(m *rfc5444.Message) (Hello, error) {
 	if wills > 1 {
 		return Hello{}, Invalid("more than one willingness")
 	}
+	if m.AddrLen != r.addrLen || m.Originator != r.originator || !bytes.Equal(m.Blocks, r.blocks) {
+		addresses, err := parseHelloAddresses(m)
+		if err != nil {
+			return Hello{}, err
+		}
+		*r = HelloReader{m.AddrLen, m.Originator, append(r.blocks[:0], m.Blocks...), addresses}
+	}
+	return Hello{
+		Originator: m.Originator, Times: times, Addresses: r.addresses, OLSR: wills == 1,
+		Will: Will{mpr.Willingness(octet(will, 0) >> 4), mpr.Willingness(octet(will, 0) & 0x0f)},
+	}, nil
+}
+
+func parseHelloAddresses(m *rfc5444.Message) ([]HelloAddress, error) {
 	var all ledger[HelloAddress]
 	consistent := true
-	err = m.Attributes(func(p netip.Prefix, t rfc5444.TLV) {
+	err := m.Attributes(func(p netip.Prefix, t rfc5444.TLV) {
 		if IsUnicast(p.Addr()) {
 			a := all.row(Host(p.Addr()))
 			a.Addr = p.Addr()
@@ -122,23 +147,20 @@ func ParseHello(m *rfc5444.Message) (Hello, error) {
 		}
 	})
 	if err != nil {
-		return Hello{}, err
+		return nil, err
 	}
 	if !consistent {
-		return Hello{}, Invalid("an address with two values of one attribute")
+		return nil, Invalid("an address with two values of one attribute")
 	}
 	for _, a := range all.rows {
 		switch {
 		case a.IsNeighbor() && (a.Local != 0 || a.Addr == m.Originator):
-			return Hello{}, Invalid("a router that is its own neighbour")
+			return nil, Invalid("a router that is its own neighbour")
 		case a.MPR != 0 && a.Link != Symmetric:
-			return Hello{}, Invalid("an MPR without a symmetric link")
+			return nil, Invalid("an MPR without a symmetric link")
 		}
 	}
-	return Hello{
-		Originator: m.Originator, Times: times, Addresses: all.rows, OLSR: wills == 1,
-		Will: Will{mpr.Willingness(octet(will, 0) >> 4), mpr.Willingness(octet(will, 0) & 0x0f)},
-	}, nil
+	return all.rows, nil
 }
 
 // read adds an attribute unless its type or value is unknown, and reports whether

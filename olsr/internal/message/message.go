@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/magnalium/magnalium/olsr/internal/metric"
@@ -150,20 +151,36 @@ func (ms Metrics) appendTLVs(tlvs []rfc5444.TLV) []rfc5444.TLV {
 // A ledger gathers the attributes of each address over all its copies in a
 // message, in order of first appearance.
 type ledger[T HelloAddress | tcAddress] struct {
+	keys []netip.Prefix
+	rows []T
+	// index is nil while there are so few rows that searching them is quicker.
 	index map[netip.Prefix]int
-	rows  []T
 }
+
+const fewRows = 32
 
 // row returns the row of p, which is valid until the next call.
 func (l *ledger[T]) row(p netip.Prefix) *T {
-	i, ok := l.index[p]
-	if !ok {
-		if l.index == nil {
-			l.index, l.rows = map[netip.Prefix]int{}, make([]T, 0, 8)
-		}
-		var empty T
-		i, l.rows = len(l.rows), append(l.rows, empty)
-		l.index[p] = i
+	i, known := l.index[p]
+	if l.index == nil {
+		i = slices.Index(l.keys, p)
+		known = i >= 0
 	}
-	return &l.rows[i]
+	if known {
+		return &l.rows[i]
+	}
+	if l.rows == nil {
+		l.keys, l.rows = make([]netip.Prefix, 0, fewRows/2), make([]T, 0, fewRows/2)
+	}
+	var empty T
+	l.keys, l.rows = append(l.keys, p), append(l.rows, empty)
+	if len(l.keys) > fewRows {
+		if l.index == nil {
+			l.index = make(map[netip.Prefix]int, 2*fewRows)
+		}
+		for n := len(l.index); n < len(l.keys); n++ {
+			l.index[l.keys[n]] = n
+		}
+	}
+	return &l.rows[len(l.rows)-1]
 }

@@ -76,7 +76,7 @@ func TestAHelloIsReadDespiteWhatIsUnknown(t *testing.T) {
 		want := sampleHello()
 		m := want.Message()
 		change(&m)
-		if got, err := ParseHello(&m); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := new(HelloReader).Parse(&m); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: %+v, %v", name, got, err)
 		}
 	}
@@ -100,10 +100,14 @@ func TestInvalidHellos(t *testing.T) {
 		"two metrics":            withAddress("10.0.0.2/32", tlv(tlvLinkMetric, 0x80, 99)),
 		"an MPR without a link":  withAddress("10.0.0.3/32", tlv(tlvMPR, 1)),
 	} {
+		var reader HelloReader
 		h := sampleHello()
 		m := h.Message()
+		if _, err := reader.Parse(&m); err != nil {
+			t.Fatal(err)
+		}
 		change(&m)
-		if _, err := ParseHello(&m); !errors.Is(err, ErrInvalid) {
+		if _, err := reader.Parse(&m); !errors.Is(err, ErrInvalid) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
@@ -175,12 +179,12 @@ func FuzzMessages(f *testing.F) {
 					t.Fatalf("%+v", a)
 				}
 			}
-			h, err := ParseHello(&m)
+			h, err := new(HelloReader).Parse(&m)
 			if err != nil || !h.Originator.IsValid() {
 				continue
 			}
 			written := h.Message()
-			again, err := ParseHello(&written)
+			again, err := new(HelloReader).Parse(&written)
 			for _, a := range h.Addresses {
 				if err != nil || a != (HelloAddress{Addr: a.Addr}) && !slices.Contains(again.Addresses, a) {
 					t.Fatalf("%+v reads as %+v, %v", h, again, err)

@@ -25,7 +25,8 @@ func (m *Message) Attributes(visit func(netip.Prefix, TLV)) error {
 	}
 	r := reader{rest: m.Blocks}
 	budget := MaxAttributes
-	addrs := make([]netip.Prefix, 0, 32)
+	var few [32]netip.Prefix
+	addrs := few[:0]
 	for len(r.rest) > 0 {
 		addrs = r.addressBlock(addrs[:0], m.AddrLen)
 		r.tlvBlock(len(addrs), func(s span, _ []byte) {

@@ -31,6 +31,7 @@ type port struct {
 	source     netip.Addr
 	packetSize int
 	packetSeq  uint16
+	hellos     message.HelloReader
 
 	// hello is what the next HELLO will say, and encoded the same for the wire.
 	hello    message.Hello

@@ -118,7 +118,7 @@ func (r *Router) receiveHello(a arrival, m *rfc5444.Message) error {
 			return errReplayed
 		}
 	}
-	hello, err := message.ParseHello(m)
+	hello, err := a.port.hellos.Parse(m)
 	if err != nil {
 		return err
 	}
