@@ -16,6 +16,8 @@ const (
 	// Apply in.
 	sliceRecords = 512
 	sliceWrites  = 48
+	// sliceRules is less, since an IPv6 rule can take a millisecond.
+	sliceRules = 4
 	// maxStrays bounds what one dump gathers for deletion. The rest take another.
 	maxStrays = 16384
 )
@@ -32,11 +34,16 @@ type pacer struct {
 func (p *pacer) step() {
 	if p.steps++; p.steps >= sliceRecords || len(p.k.queued) >= sliceWrites || p.k.tally.Writes-p.writes >= sliceWrites {
 		p.steps = 0
-		p.k.unlock()
-		runtime.Gosched()
-		p.k.mu.Lock()
+		p.k.yield()
 		p.writes = p.k.tally.Writes
 	}
+}
+
+// yield lets others have mu.
+func (k *Kernel) yield() {
+	k.unlock()
+	runtime.Gosched()
+	k.mu.Lock()
 }
 
 // locate finds the slot of a known table that a kernel route lies in.
@@ -59,6 +66,11 @@ func (k *Kernel) auditRules(ctx context.Context, restores bool) error {
 	found := map[rtnl.Rule]bool{}
 	for _, t := range k.byID {
 		for _, r := range t.rulesAndFork() {
+			found[r] = false
+		}
+	}
+	for _, c := range k.chains {
+		for _, r := range c.disused {
 			found[r] = false
 		}
 	}

@@ -100,7 +100,7 @@ func (k *Kernel) pruneNftables() {
 func (k *Kernel) restoreNftables() {
 	k.mu.Lock()
 	defer k.unlock()
-	tampered := k.filter.err == nil
+	tampered := k.filter.err == nil && (k.filter.denials != nil || k.needsReassembly())
 	k.filter.table.Refresh()
 	if k.fillNftables(); tampered && k.filter.err == nil {
 		k.tally.Restored++

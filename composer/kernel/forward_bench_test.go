@@ -131,14 +131,15 @@ func BenchmarkReload(b *testing.B) {
 func (r bench) awaitNoIndex(b *testing.B) {
 	nettest.Eventually(b, rtnltest.Patience, func() error {
 		dump, err := rtnl.Rules(b.Context())
-		if err == nil && slices.ContainsFunc(dump, inIndex) {
-			err = errors.New("there is still an index")
+		if err == nil && slices.ContainsFunc(dump, func(r rtnl.Rule) bool { return ownsRule(r) && r.Table != baseTable }) {
+			err = errors.New("rules are left")
 		}
 		return err
 	})
 }
 
-// BenchmarkForward compares the packet rates with and without a policy, by turns.
+// BenchmarkForward compares the packet rates with and without a policy, by turns, for
+// one flow and for many.
 // The whole path runs on the sender's thread, so the cost of sending is measured
 // alone too, and "net" is the ratio without it.
 func BenchmarkForward(b *testing.B) {
@@ -146,21 +147,31 @@ func BenchmarkForward(b *testing.B) {
 		for _, kind := range requirementKinds {
 			b.Run(kind, func(b *testing.B) {
 				p, add, remove := r.requirements(kind, 1000)
-				var sender, without, with []float64
+				flows := map[string]int{"one": 1, "many": benchFrames}
+				var sender []float64
+				without, with := map[string][]float64{}, map[string][]float64{}
+				measure := func(costs map[string][]float64) {
+					for name, n := range flows {
+						costs[name] = append(costs[name], r.cost(b, n, true))
+					}
+				}
 				for b.Loop() {
-					sender, without = append(sender, r.cost(b, false)), append(without, r.cost(b, true))
+					sender = append(sender, r.cost(b, 1, false))
+					measure(without)
 					r.Enforce(p, add)
 					r.awaitIndex(b)
-					with = append(with, r.cost(b, true))
+					measure(with)
 					r.Enforce(Policy{}, remove)
 					r.awaitNoIndex(b)
 				}
-				s, bare, policed := median(sender), median(without), median(with)
+				s := median(sender)
 				b.ReportMetric(s, "ns/sender")
-				b.ReportMetric(1e6/bare, "kpps/without")
-				b.ReportMetric(1e6/policed, "kpps/with")
-				b.ReportMetric(100*bare/policed, "%kept")
-				b.ReportMetric(100*(bare-s)/(policed-s), "%kept-net")
+				for name := range flows {
+					bare, policed := median(without[name]), median(with[name])
+					b.ReportMetric(1e6/bare, "kpps-bare/"+name)
+					b.ReportMetric(100*bare/policed, "%kept/"+name)
+					b.ReportMetric(100*(bare-s)/(policed-s), "%kept-net/"+name)
+				}
 			})
 		}
 	})
@@ -191,7 +202,7 @@ func (r bench) frame(to net.HardwareAddr, random *rand.Rand) []byte {
 
 // cost returns the nanoseconds that a packet takes, whether it is forwarded or is
 // dropped as it arrives.
-func (r bench) cost(b *testing.B, forwarded bool) float64 {
+func (r bench) cost(b *testing.B, flows int, forwarded bool) float64 {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	must(b, err)
 	defer unix.Close(fd)
@@ -204,8 +215,11 @@ func (r bench) cost(b *testing.B, forwarded bool) float64 {
 		unix.Msghdr
 		sent uint32
 	}, benchFrames)
+	var frame []byte
 	for i := range messages {
-		frame := r.frame(to, random)
+		if i < flows {
+			frame = r.frame(to, random)
+		}
 		messages[i].Iov = &unix.Iovec{Base: &frame[0]}
 		messages[i].Iov.SetLen(len(frame))
 		messages[i].SetIovlen(1)

@@ -24,7 +24,7 @@ func (r *rig) awaitIndex(t testing.TB) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		x := &r.chains[family].index
-		if x.stale || x.gates == nil || len(x.bypasses)+len(r.resting) > 0 {
+		if x.stale || slices.ContainsFunc(r.indexable(family), func(t *table) bool { return t.single }) || x.gates == nil || len(x.bypasses)+len(r.resting) > 0 {
 			return errors.New("the index is not up to date")
 		}
 		dump, err := rtnl.Rules(t.Context())
@@ -133,9 +133,7 @@ func TestLookupsAgreeWithAModelWhileSelectorsComeAndGo(t *testing.T) {
 			r.awaitIndex(t)
 			check()
 		}
-		if s := r.Status(); s.Rules != ownRules(t) || !healthy(s) {
-			t.Errorf("%+v, with %d rules", s, ownRules(t))
-		}
+		r.awaitStatus(t, func(s Status) bool { return s.Rules == ownRules(t) && healthy(s) })
 	})
 }
 
@@ -165,6 +163,19 @@ func TestNewSelectorsAreInForceBeforeTheIndexIsRenewed(t *testing.T) {
 		expect(t, from(own, udpTo(r.dst, 102)), "b")
 		r.awaitIndex(t)
 		expect(t, from(own, udpTo(r.dst, 102)), "b")
+	})
+}
+
+func TestIPv6TableIsLookedUpTwiceBeforeItLosesARoute(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		r := newRig(t, families["IPv6"])
+		r.quiesce()
+		changes := r.byPort(50, r.forward(r.a))
+		r.Apply(changes)
+		r.Apply(r.byPort(50, r.forward(r.b)))
+		if got := ownRules(t); got != 3+2*len(changes) {
+			t.Errorf("%d rules for %d selectors", got, len(changes))
+		}
 	})
 }
 

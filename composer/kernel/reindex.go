@@ -86,7 +86,12 @@ func (k *Kernel) tendIndex(ctx context.Context, family rtnl.Family) error {
 	}
 	x.stale = false
 	resting := maps.Clone(k.resting)
-	if err := k.renewIndex(ctx, family); err != nil {
+	disused := len(k.chains[family].disused)
+	err := k.renewIndex(ctx, family)
+	if err == nil {
+		err = k.catchUp(ctx, family, disused)
+	}
+	if err != nil {
 		x.stale = true
 		return err
 	}
@@ -96,6 +101,23 @@ func (k *Kernel) tendIndex(ctx context.Context, family rtnl.Family) error {
 		}
 	}
 	return nil
+}
+
+// catchUp adds the second lookups that were put off, and deletes the first n of the
+// disused rules.
+func (k *Kernel) catchUp(ctx context.Context, family rtnl.Family, n int) error {
+	c := k.chains[family]
+	for _, t := range k.indexable(family) {
+		if t.single && k.tables[t.scope] == t && ctx.Err() == nil {
+			k.repeat(t)
+			k.yield()
+		}
+	}
+	err := k.sendRulesPaced(ctx, c.disused[:n], k.writer.DeleteRule)
+	if err == nil {
+		c.disused = c.disused[n:]
+	}
+	return err
 }
 
 // renewIndex writes an index of the present selectors, and removes the one before.
@@ -185,12 +207,11 @@ func (k *Kernel) outwaitUnlocked() {
 
 // sendRulesPaced is sendRules in slices, between which it releases mu.
 func (k *Kernel) sendRulesPaced(ctx context.Context, rules []rtnl.Rule, queue func(rtnl.Rule)) error {
-	pace := pacer{k: k}
-	for chunk := range slices.Chunk(rules, sliceWrites) {
+	for chunk := range slices.Chunk(rules, sliceRules) {
 		if err := cmp.Or(ctx.Err(), k.sendRules(chunk, queue)); err != nil {
 			return err
 		}
-		pace.step()
+		k.yield()
 	}
 	return nil
 }

@@ -127,6 +127,10 @@ func (t *table) rules() []rtnl.Rule {
 	if t.twinned {
 		rules = append(rules, t.twins()...)
 	}
+	if t.single {
+		first := t.priority()
+		rules = slices.DeleteFunc(rules, func(r rtnl.Rule) bool { return r.Priority != first && r.Priority != first-twinOffset })
+	}
 	return rules
 }
 
@@ -158,7 +162,26 @@ type chain struct {
 	sourced int
 	// forked is set while the kernel is believed to hold the fork.
 	forked bool
+	// disused holds rules over retired tables, which are yet to be deleted.
+	disused []rtnl.Rule
 	index
+}
+
+// costlyRules reports whether the writes of rules that can wait are left to the
+// background. The kernel visits every IPv6 route at each change to an IPv6 rule.
+func (k *Kernel) costlyRules(family rtnl.Family) bool {
+	const few = 32
+	return family == rtnl.IPv6 && len(k.tables) > few
+}
+
+// repeat adds the second lookups of t. They must be there before it loses a route.
+func (k *Kernel) repeat(t *table) {
+	if !t.single {
+		return
+	}
+	if t.single = false; t.ruled != 0 {
+		k.install(t, false)
+	}
 }
 
 // install adds the rules of t, and learns the outcome before it returns.
@@ -192,8 +215,12 @@ func (k *Kernel) install(t *table, restores bool) {
 func (k *Kernel) uninstall(t *table) {
 	p, c := place{table: t}, k.chains[t.family]
 	if t.ruled != 0 || k.failed[p] != nil {
-		for _, r := range t.rules() {
-			k.deleteRule(r, false)
+		if t.id >= firstTable && k.costlyRules(t.family) {
+			c.disused = append(c.disused, t.rules()...)
+		} else {
+			for _, r := range t.rules() {
+				k.deleteRule(r, false)
+			}
 		}
 	}
 	k.forgive(p)
@@ -222,7 +249,7 @@ func (k *Kernel) retwin(family rtnl.Family) {
 			stale = append(stale, t.twins()...)
 			continue
 		}
-		for _, r := range t.twins() {
+		for _, r := range t.rules() {
 			k.addRule(t, r, false)
 		}
 	}

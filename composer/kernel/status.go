@@ -107,7 +107,7 @@ func (k *Kernel) publish() {
 	defer k.board.mu.Unlock()
 	k.board.tally = k.tally
 	for family, c := range k.chains {
-		k.board.tally.Rules += c.size()
+		k.board.tally.Rules += c.size() + len(c.disused)
 		if c.forked {
 			k.board.tally.Rules += len(fork(family))
 		}

@@ -23,6 +23,8 @@ type table struct {
 	ruled int
 	// twinned is set if the table also serves packets that have no source yet.
 	twinned bool
+	// single is set while an IPv6 table lacks its second lookups.
+	single bool
 	// indexed is set once the index, and any later one, takes account of the table.
 	indexed bool
 }
@@ -89,7 +91,9 @@ func (k *Kernel) tableFor(s scope) *table {
 	if t := k.tables[s]; t != nil {
 		return t
 	}
-	return k.addTable(s, s.fixedID())
+	t := k.addTable(s, s.fixedID())
+	t.single = t.id == 0 && k.costlyRules(s.family)
+	return t
 }
 
 // count keeps track of the tables that need reassembly or the fork.

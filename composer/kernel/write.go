@@ -39,6 +39,11 @@ type write struct {
 // converge makes e the wanted entry at p, and queues the writes that it takes:
 // the slots that change, those that are dirty, and those that are lost.
 func (k *Kernel) converge(p place, e route.Entry, lost slots) {
+	if p.table.single {
+		if old := p.record().entry; (differing(old, e)|lost)&filled(old) != 0 {
+			k.repeat(p.table)
+		}
+	}
 	previous := p.record()
 	changed := differing(previous.entry, e)
 	due := changed | previous.dirty | lost
