@@ -412,8 +412,9 @@ func TestAReplayChangesNothing(t *testing.T) {
 	for _, wait := range []time.Duration{6 * time.Second, time.Minute} {
 		n.Run(wait)
 		for _, p := range recorded {
-			if err := n.Nodes[1].Deliver(p); wait == time.Minute && !errors.Is(err, integrity.ErrStale) {
-				t.Fatalf("an old packet gave %v", err)
+			err, isHello := n.Nodes[1].Deliver(p), p.Data[rfc5444.PacketHeaderSize] == message.TypeHello
+			if isHello && err == nil || wait == time.Minute && !errors.Is(err, integrity.ErrStale) {
+				t.Fatalf("after %v an old packet gave %v", wait, err)
 			}
 			if _, found := n.Nodes[1].Router.Routes()[gone]; found {
 				t.Fatal("a replayed TC brought back a network")
