@@ -42,17 +42,21 @@ func TestFaultyPlaneLosesNoPacket(t *testing.T) {
 	}
 }
 
-// Neither plane leads on from b, which must turn back through the very router
-// that sends it the packets.
+// No plane leads on from b, so only its grace carries the packets until a has moved.
 func TestUpstreamMovesAwayFromADeadEnd(t *testing.T) {
 	isolate(t, func(t *testing.T) {
-		n := up(t, diamond, lab.Settings{Grace: new(shortGrace), NoRepair: true})
+		n := up(t, diamond, lab.Settings{Hello: time.Minute, Grace: new(2 * shortGrace), NoRepair: true})
 		n.settle("a", "d", "static: a b d;")
 		tr := n.traffic("a", "d")
 		n.steer("b", "backup", "d", "")
 		n.steer("a", "backup", "d", "c")
 		n.steer("c", "backup", "d", "d")
+		// Holding a back makes the moment long enough for packets to fall into it.
+		must(t, n.SignalAgent("a", syscall.SIGSTOP))
 		n.steer("b", "static", "d", "")
+		n.awaitTrace("b", "dst="+n.router("d").Address.String(), "static black-hole;")
+		tr.flowFor(0)
+		must(t, n.SignalAgent("a", syscall.SIGCONT))
 		n.settle("a", "d", "backup: a c d; static black-hole;")
 		n.settle("b", "d", "dropped")
 		tr.lostNothing()

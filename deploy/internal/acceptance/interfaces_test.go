@@ -73,6 +73,8 @@ func TestLinkLosesItsIPv4Addresses(t *testing.T) {
 			return contains(n.tryIP("a", "route get %v", n.router("b").Address).stdout, "via inet6 fe80:")
 		})
 		n.reaches("a", "b", "eth1")
+		n.propose("b", "a", "a")
+		n.reaches("b", "a", "eth1")
 	})
 }
 

@@ -66,11 +66,11 @@ func TestRenamedPlaneKeepsItsFeed(t *testing.T) {
 	})
 }
 
-// process waits until the first plane's command runs, and not as the process old.
-func (n network) process(router string, old int) (pid int) {
+// process waits until the command of a's first plane runs, and not as the process old.
+func (n network) process(old int) (pid int) {
 	n.t.Helper()
 	n.eventually(func() error {
-		p := decode[planesDoc](n, n.get(router, "/planes")).Planes[0].Process
+		p := decode[planesDoc](n, n.get("a", "/planes")).Planes[0].Process
 		if p == nil || p.PID == 0 || p.PID == old {
 			return fmt.Errorf("the process is %+v", p)
 		}
@@ -99,17 +99,17 @@ func TestCommandIsRestarted(t *testing.T) {
 		n.awaitText("a", "/healthz", "plane static: its command is not running", "/no/such/daemon")
 
 		n.reload("a", func(c *lab.Config) { c.Planes[0].Command = []string{sleep, "600"} })
-		first := n.process("a", 0)
+		first := n.process(0)
 		must(t, syscall.Kill(first, syscall.SIGKILL))
-		second := n.process("a", first)
+		second := n.process(first)
 		n.awaitMetric("a", `plane_restarts_total{plane="static"}`, 1)
 
 		n.reload("a", func(c *lab.Config) { c.Repair = false })
-		if now := n.process("a", 0); now != second {
+		if now := n.process(0); now != second {
 			t.Errorf("an unrelated reload replaced process %d by %d", second, now)
 		}
 		n.reload("a", func(c *lab.Config) { c.Planes[0].Command[1] = "601" })
-		third := n.process("a", second)
+		third := n.process(second)
 		n.awaitGone(second)
 		must(t, n.StopAgent("a"))
 		n.awaitGone(third)
@@ -123,10 +123,10 @@ func TestRenamedPlaneWaitsForItsOldCommand(t *testing.T) {
 		const lingering = `trap 'sleep 0.3; exit' TERM; echo ready >&2; sleep 600 & wait`
 		n := up(t, "a b\n", lab.Settings{})
 		n.reload("a", func(c *lab.Config) { c.Planes[0].Command = []string{nettest.Program(t, "sh"), "-c", lingering} })
-		old := n.process("a", 0)
+		old := n.process(0)
 		n.awaitLog("a", "ready")
 		n.reload("a", func(c *lab.Config) { c.Planes[0].Name = "renamed" })
-		n.process("a", old)
+		n.process(old)
 		if syscall.Kill(old, 0) == nil {
 			t.Error("the new command started beside the old one")
 		}
