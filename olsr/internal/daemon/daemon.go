@@ -44,6 +44,7 @@ type daemon struct {
 	router  *router.Router
 	timer   *time.Timer
 	alarm   time.Time
+	fired   bool
 	sockets map[endpoint]*socket
 	buffer  []byte
 	// routes and names are replaced, never changed.
@@ -109,7 +110,7 @@ func (d *daemon) loop(ctx context.Context, interfaces <-chan []netif.Interface, 
 		case <-ctx.Done():
 			return nil
 		case <-d.timer.C:
-			d.step(func(time.Time) { d.alarm = time.Time{} })
+			d.step(func(time.Time) { d.fired = true })
 			continue
 		case list = <-interfaces:
 		case <-d.Reload:
@@ -135,10 +136,16 @@ func (d *daemon) step(event func(now time.Time)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	now := time.Now()
+	if now.Sub(d.alarm) > d.Router.HelloInterval/2 {
+		// The daemon was held up. Its neighbours are not lost while their HELLOs wait.
+		for _, s := range d.sockets {
+			d.receive(now, s)
+		}
+	}
 	event(now)
 	d.router.Advance(now, d.send)
-	if deadline := d.router.Deadline(); !deadline.Equal(d.alarm) {
-		d.alarm = deadline
+	if deadline := d.router.Deadline(); d.fired || !deadline.Equal(d.alarm) {
+		d.alarm, d.fired = deadline, false
 		d.timer.Reset(deadline.Sub(now))
 	}
 	if d.router.RoutesChanged() {

@@ -100,7 +100,10 @@ func (k *keeper) run(ctx context.Context, desire func() desired) {
 	listener.Go(func() { k.listen(ctx) })
 	defer listener.Wait()
 	defer k.events.Close()
-	var audit <-chan time.Time
+	var (
+		audit <-chan time.Time
+		churn damper
+	)
 	for {
 		var err error
 		select {
@@ -125,7 +128,7 @@ func (k *keeper) run(ctx context.Context, desire func() desired) {
 			}
 		}
 		// However large the table, it takes no more than half of the time.
-		rtnl.Pause(ctx, time.Since(start))
+		rtnl.Pause(ctx, max(time.Since(start), churn.holdDown(start)))
 	}
 }
 

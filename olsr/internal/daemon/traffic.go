@@ -62,18 +62,22 @@ func (d *daemon) replaceSockets(kept map[endpoint]*socket) {
 }
 
 func (d *daemon) drain(s *socket) (more bool) {
-	d.step(func(now time.Time) {
-		for range maxDrain {
-			data, source, ok := s.read(d.buffer)
-			if more = ok; !ok {
-				return
-			}
-			if err := d.router.Receive(now, router.Packet{Index: s.index, Source: source, Data: data}); err != nil {
-				d.problems.report("dropped a message", fmt.Errorf("from %s on %s: %w", source, d.names[s.index], err))
-			}
-		}
-	})
+	d.step(func(now time.Time) { more = d.receive(now, s) })
 	return more
+}
+
+// receive gives the router what waits on a socket, and reports whether more may.
+func (d *daemon) receive(now time.Time, s *socket) (more bool) {
+	for range maxDrain {
+		data, source, ok := s.read(d.buffer)
+		if !ok {
+			return false
+		}
+		if err := d.router.Receive(now, router.Packet{Index: s.index, Source: source, Data: data}); err != nil {
+			d.problems.report("dropped a message", fmt.Errorf("from %s on %s: %w", source, d.names[s.index], err))
+		}
+	}
+	return true
 }
 
 func (d *daemon) send(p router.Packet) {

@@ -42,6 +42,8 @@ type Link struct {
 	lostIntervals int
 	lastSeq       uint16
 	hasSeq        bool
+	// unverified counts the packets since lastSeq whose numbers were not believed.
+	unverified int
 
 	// loss is how many packets are sent for each that arrives, or infinity.
 	loss    float64
@@ -56,7 +58,7 @@ func (l *Link) Hello(now time.Time, interval time.Duration, inNumberedPacket boo
 	l.Advance(now)
 	l.helloInterval = interval
 	if !l.hasSeq && !inNumberedPacket {
-		l.arrive(now, 1)
+		l.arrive(now, 1, 1)
 	}
 }
 
@@ -67,18 +69,22 @@ func (l *Link) Packet(now time.Time, seq uint16) {
 	if !l.hasSeq || sent == 0 || sent > restartDetection {
 		sent = 1
 	}
-	l.lastSeq, l.hasSeq = seq, true
-	l.arrive(now, sent)
+	l.arrive(now, sent, min(l.unverified+1, sent))
+	l.lastSeq, l.hasSeq, l.unverified = seq, true, 0
 }
+
+// Unverified records a packet whose number anyone could have forged. It can
+// explain a gap before the next Packet, and never makes one.
+func (l *Link) Unverified() { l.unverified = min(l.unverified+1, restartDetection) }
 
 // Restarted says that the next sequence number does not follow from the last.
 func (l *Link) Restarted() { l.hasSeq = false }
 
-func (l *Link) arrive(now time.Time, sent int) {
-	l.history[l.tail].received++
+func (l *Link) arrive(now time.Time, sent, received int) {
+	l.history[l.tail].received += uint32(received)
 	l.history[l.tail].total += uint32(sent)
 	// Silence has already been charged to the quality.
-	l.degrade(sent - 1 - l.lostIntervals)
+	l.degrade(sent - received - l.lostIntervals)
 	l.quality += qualityGain * (1 - l.quality)
 	l.lostIntervals = 0
 	l.overdue = now.Add(l.helloInterval * 6 / 5)

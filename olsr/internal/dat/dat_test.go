@@ -50,6 +50,21 @@ func TestARestartIsNoLoss(t *testing.T) {
 	}
 }
 
+func TestUnverifiedPacketsOnlyFillGaps(t *testing.T) {
+	for unverified, want := range map[int]float64{0: 4, 1: 2, 3: 1, 50: 1} {
+		l := New(start)
+		for n := range 200 {
+			for range unverified {
+				l.Unverified()
+			}
+			l.Packet(start.Add(time.Duration(n)*time.Second), uint16(4*n))
+		}
+		if math.Abs(l.loss/want-1) > tolerance {
+			t.Errorf("with %d between every fourth, the loss is %v", unverified, l.loss)
+		}
+	}
+}
+
 func TestSilenceCosts(t *testing.T) {
 	l, now := hear(1, true)
 	if l.Advance(now.Add(32 * time.Second)); l.loss < 1.9 || l.loss > 2.1 || l.Quality() > 0.01 {

@@ -78,13 +78,15 @@ func (r *Router) Receive(now time.Time, in Packet) (dropped error) {
 		r.counters.count(err)
 		return err
 	}
-	// No ICV covers a packet's number, so with a key loss is judged by HELLOs alone.
-	a.numbered = packet.Seq.Present && r.guard == nil
+	a.numbered = packet.Seq.Present
+	// No ICV covers a packet's number, so with a key only a fresh HELLO vouches for it.
+	vouched := r.guard == nil
 	for m, err := range packet.Messages() {
 		switch {
 		case err != nil:
 		case m.Type == message.TypeHello:
 			err = r.receiveHello(a, &m)
+			vouched = vouched || err == nil && m.Originator != a.family.neighborhood.Originator()
 		case m.Type == message.TypeTC:
 			err = r.receiveTC(a, &m)
 		}
@@ -94,8 +96,12 @@ func (r *Router) Receive(now time.Time, in Packet) (dropped error) {
 			}
 		}
 	}
-	if l := a.port.iface.Link(a.source); l != nil && a.numbered {
+	switch l := a.port.iface.Link(a.source); {
+	case l == nil || !a.numbered:
+	case vouched:
 		l.Loss.Packet(now, packet.Seq.Value)
+	default:
+		l.Loss.Unverified()
 	}
 	return dropped
 }
@@ -135,7 +141,14 @@ func (r *Router) receiveHello(a arrival, m *rfc5444.Message) error {
 			r.routesChanged = true
 		}
 	}
-	r.update(a.now, f, r.maxJitter())
+	// Only Advance expires links, so that a caller that is late can catch up first.
+	asOf := a.now
+	if deadline := f.neighborhood.Deadline(); isDue(deadline, a.now) {
+		asOf = deadline.Add(-time.Nanosecond)
+	}
+	if f.neighborhood.Update(asOf) {
+		r.announce(a.now, f, r.maxJitter())
+	}
 	return err
 }
 
@@ -186,14 +199,19 @@ func (r *Router) readTC(now time.Time, m *rfc5444.Message) (tc message.TC, err e
 }
 
 // forwardingTimes returns the times for flood. News that cannot collide goes on at
-// once. With the RFC's intervals, every wait is within its F_MAXJITTER.
+// once, except in a storm. With the RFC's intervals, every wait is within its F_MAXJITTER.
 func (r *Router) forwardingTimes(a arrival, validity time.Duration, news bool) (early, late time.Time) {
 	limit := min(validity/30, maxForwardingJitter)
 	if !news {
 		late = r.departure(a.now, limit)
 		return late, late
 	}
-	late = a.now.Add(time.Duration(a.share * float64(min(limit, r.maxJitter()))))
+	limit = min(limit, r.maxJitter())
+	if !r.hurry(a.now) {
+		late = r.departure(a.now, min(limit, stormJitter))
+		return late, late
+	}
+	late = a.now.Add(time.Duration(a.share * float64(limit)))
 	if a.port.iface.IsShared() {
 		return late, late
 	}

@@ -75,6 +75,8 @@ type Router struct {
 	nextHellos, nextTCs, nextDeparture time.Time
 	helloSeq                           uint16
 	routesChanged                      bool
+	// rested is when the router will have its whole allowance of hurry again.
+	rested time.Time
 	// scratch holds the packet that is being sent.
 	scratch []byte
 }
@@ -133,7 +135,8 @@ func (r *Router) SetHost(now time.Time, h Host) {
 	for _, f := range r.families {
 		f.configure(now, h)
 		// No other router acts on this event in step, so it needs no jitter.
-		r.update(now, f, 0)
+		f.neighborhood.Update(now)
+		r.announce(now, f, 0)
 	}
 }
 
@@ -148,8 +151,8 @@ func (r *Router) Advance(now time.Time, send func(Packet)) {
 		r.nextTCs = now.Add(r.config.TCInterval - r.jitter(r.maxJitter()))
 	}
 	for _, f := range r.families {
-		if hellos || isDue(f.neighborhood.Deadline(), now) {
-			r.update(now, f, r.maxJitter())
+		if (hellos || isDue(f.neighborhood.Deadline(), now)) && f.neighborhood.Update(now) {
+			r.announce(now, f, r.maxJitter())
 		}
 		r.routesChanged = f.topology.Expire(now) || r.routesChanged
 		if tcs {
@@ -179,12 +182,9 @@ func (r *Router) Deadline() time.Time {
 	return t
 }
 
-// update draws the consequences of changes to the neighbourhood. The messages that
+// announce draws the consequences of changes to the neighbourhood. The messages that
 // they trigger wait for up to maxJitter on shared media.
-func (r *Router) update(now time.Time, f *family, maxJitter time.Duration) {
-	if !f.neighborhood.Update(now) {
-		return
-	}
+func (r *Router) announce(now time.Time, f *family, maxJitter time.Duration) {
 	r.routesChanged = true
 	for _, p := range f.ports {
 		if p.setHello(f.neighborhood.Hello(p.iface)) {

@@ -59,3 +59,23 @@ func (r *Router) departure(now time.Time, limit time.Duration) time.Time {
 	}
 	return r.nextDeparture
 }
+
+// A router may hurry a burst of messages, and then one in each hurryInterval. More
+// is a storm, in which a packet for each message would overload its neighbours.
+const (
+	hurryBurst    = 24
+	hurryInterval = 250 * time.Millisecond
+	stormJitter   = 100 * time.Millisecond
+)
+
+// hurry reports whether one more message may be hurried, and counts it.
+func (r *Router) hurry(now time.Time) bool {
+	if r.rested.Before(now) {
+		r.rested = now
+	}
+	if r.rested.Sub(now) >= hurryBurst*hurryInterval {
+		return false
+	}
+	r.rested = r.rested.Add(hurryInterval)
+	return true
+}

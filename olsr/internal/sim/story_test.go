@@ -104,6 +104,31 @@ func TestASilentRouterIsRoutedAroundAndForgotten(t *testing.T) {
 	}
 }
 
+func TestARouterThatWasHeldUpKeepsItsLinks(t *testing.T) {
+	n := started(t, ring(1, 4, defaults()))
+	node, r := n.Nodes[0], n.Nodes[0].Router
+	var waiting []router.Packet
+	n.Tap = func(from *End, p router.Packet) {
+		for _, e := range node.Ends {
+			if p.Index = e.Index; e.Medium == from.Medium {
+				waiting = append(waiting, p)
+			}
+		}
+	}
+	node.Stop()
+	n.Run(4 * time.Second)
+	// By its own clock every link has expired, and the first HELLO must not make it so.
+	late := node.Now().Add(3 * time.Second)
+	for _, p := range waiting {
+		if err := r.Receive(late, p); err != nil || len(r.Views()[0].Neighborhood.Neighbors()) != 2 {
+			t.Fatalf("a neighbour is lost: %v", err)
+		}
+	}
+	r.Advance(late, func(router.Packet) {})
+	node.Router = r
+	checkAll(t, n)
+}
+
 // Sequence numbers follow the clock, so a clock that is set anew puts them anywhere.
 func TestARestartedRouterIsTakenBackAtOnce(t *testing.T) {
 	const tick, wrap = 125 * time.Millisecond, 1 << 16
