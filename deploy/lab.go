@@ -24,6 +24,8 @@ type LabOptions struct {
 	Grace *time.Duration
 	// NoRepair confines the agents to next hops that a plane proposes.
 	NoRepair bool
+	// Policy is a file with the policy list that every router gets, bare or under its key.
+	Policy string
 	// Timeout bounds LabUp, and is 5 minutes by default.
 	Timeout time.Duration
 }
@@ -48,7 +50,7 @@ func LabPlan(o LabOptions, out Output) error {
 }
 
 // LabUp builds a lab, and returns once every router reaches every other that it
-// can. The lab runs until LabDown. After an error nothing is left of it.
+// can and may. The lab runs until LabDown. After an error nothing is left of it.
 func LabUp(ctx context.Context, o LabOptions, out Output) error {
 	if o.Timeout < 0 {
 		return errors.New("the timeout cannot be negative")
@@ -118,7 +120,11 @@ func (o LabOptions) plan(out Output) (*lab.Plan, error) {
 	for _, note := range g.Notes {
 		out.logger().Warn(note)
 	}
-	return lab.NewPlan(g, lab.Settings{Name: o.Name, Planes: o.Planes, Hello: o.Hello, Grace: o.Grace, NoRepair: o.NoRepair})
+	plan, err := lab.NewPlan(g, lab.Settings{Name: o.Name, Planes: o.Planes, Hello: o.Hello, Grace: o.Grace, NoRepair: o.NoRepair})
+	if err != nil || o.Policy == "" {
+		return plan, err
+	}
+	return plan, plan.LoadPolicy(o.Policy)
 }
 
 func (o Output) plan(p *lab.Plan) error {

@@ -31,10 +31,11 @@ type labShapeFlags struct {
 	Hello    time.Duration  `placeholder:"DURATION" help:"Liveness interval (default: 50ms, or 300ms above 20 routers)."`
 	Grace    *time.Duration `placeholder:"DURATION" help:"How long a route outlives its last verified path (default: the agent's)."`
 	NoRepair bool           `help:"Use only next hops that a plane proposes."`
+	Policy   string         `placeholder:"FILE" help:"Give every router the policy list in this file, written as in an agent's configuration."`
 }
 
 func (f labShapeFlags) options(name string) deploy.LabOptions {
-	return deploy.LabOptions{Topology: f.Topology, Name: name, Planes: f.Planes, Hello: f.Hello, Grace: f.Grace, NoRepair: f.NoRepair}
+	return deploy.LabOptions{Topology: f.Topology, Name: name, Planes: f.Planes, Hello: f.Hello, Grace: f.Grace, NoRepair: f.NoRepair, Policy: f.Policy}
 }
 
 type labLinkFlags struct {

@@ -88,6 +88,48 @@ func TestPlan(t *testing.T) {
 	fail(t, "not in this release", "lab", "plan", "paper", "--planes", "sdn,olsr")
 }
 
+func TestPlanWithAPolicy(t *testing.T) {
+	network := labtest.File(t, "net", "a Zürich\nZürich 007\n")
+	const list = "- {name: 'a: #b', match: {dst: 'fd00::3', proto: 17, dport: [7, 8-9]}, via: Zürich, avoid: [007]}\n"
+	for _, text := range []string{list, "\ufeffpolicy:\r\n" + list} {
+		var plan struct{ Policy json.RawMessage }
+		must(t, json.Unmarshal([]byte(succeed(t, "lab", "plan", network, "--json", "--policy", labtest.File(t, "p", text))), &plan))
+		var got bytes.Buffer
+		must(t, json.Compact(&got, plan.Policy))
+		if want := `[{"name":"a: #b","match":{"dst":["fd00::3/128"],"proto":["udp"],"dport":["7","8-9"]},"via":["Zurich"],"avoid":["007"]}]`; got.String() != want {
+			t.Errorf("%q gave %s", text, &got)
+		}
+	}
+	// The file is refused before privileges are needed.
+	fail(t, `p:2: via: the topology has no router "w"`, "lab", "up", network, "--name", "t", "--policy", labtest.File(t, "p", list+"- via: [w]\n"))
+	fail(t, "p:1: requirement 1: Zurich is in both via and avoid", "lab", "plan", network, "--policy", labtest.File(t, "p", "- {via: Zürich, avoid: Zurich}\n"))
+}
+
+func TestUpWithAPolicy(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		succeed(t, "lab", "up", "paper", "--name", "t", "--hello", "1s", "--timeout", "1m", "--policy", labtest.File(t, "p", `
+- {name: "# not: a comment", from: a, match: {dst: [10.0.0.8, "fd00::8"]}, via: f}
+- {from: b, match: {dst: [10.0.0.10, "fd00::a"]}, deny: true}
+- {match: {dst: [10.0.0.5, "fd00::5"]}, avoid: f}
+`))
+		l, err := lab.Open("t")
+		must(t, err)
+		// Nothing is waited for here, since up has done so.
+		for _, c := range [][3]string{{"a", "h", "a c d f g h"}, {"b", "h", "b d g h"}, {"b", "k", "b"}, {"a", "k", "a b d g h k"}, {"a", "e", "a"}, {"j", "e", "j e"}} {
+			for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
+				if path, err := l.Path(c[0], c[1], f); path.String() != c[2] {
+					t.Errorf("the %v path from %s to %s is %v (%v), want %s", f, c[0], c[1], path, err, c[2])
+				}
+			}
+		}
+		if trace := succeed(t, "lab", "exec", "--name", "t", "a", "magnalium", "trace", "10.0.0.8"); !strings.Contains(trace, "# not: a comment") {
+			t.Errorf("the requirement has lost its name:\n%s", trace)
+		}
+		succeed(t, "lab", "down", "--name", "t")
+		labtest.AssertNothingLeft(t)
+	})
+}
+
 func TestLifeOfALab(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
 		// The lab must outlive the binary that built it, as under `go run`.
@@ -206,8 +248,11 @@ func TestDemo(t *testing.T) {
 		var got []string
 		for _, s := range report.Scenes {
 			got = append(got, fmt.Sprintf("%s: %s, so %s by %s", s.Name, s.Planes[0].Verdict, s.Plane, s.Path))
-			if s.Sent == 0 || s.Lost > 0 && s.Name != "link-cut" {
+			if s.Sent == 0 || !strings.HasSuffix(s.Name, "-cut") && (s.Lost > 0) != (s.Plane == "") {
 				t.Errorf("%s: %d sent, %d lost", s.Name, s.Sent, s.Lost)
+			}
+			if w := s.Waypoint; (w != nil) != strings.HasPrefix(s.Name, "waypoint") || w != nil && (w.Seen < s.Sent-s.Lost || w.Bypassed > 0) {
+				t.Errorf("%s: %d sent, %d lost, and at the waypoint %+v", s.Name, s.Sent, s.Lost, w)
 			}
 		}
 		if want := []string{
@@ -215,6 +260,9 @@ func TestDemo(t *testing.T) {
 			"black-hole: black-hole, so backup by a c d f g h",
 			"loop: loop, so backup by a c d f g h",
 			"link-cut: link-down, so backup by a c d f g h",
+			"waypoint: violation, so backup by a c d f g h",
+			"waypoint-cut: violation, so static by a b d f g h",
+			"waypoint-lost: violation, so  by a",
 		}; !slices.Equal(got, want) {
 			t.Errorf("got %q\nwant %q", got, want)
 		}

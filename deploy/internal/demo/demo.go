@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
@@ -18,10 +20,11 @@ import (
 
 // The packets go from source to sink. The preferred plane takes them by a b d g h
 // and the second by a c d f g h, so a fault at d is two hops from the source, and
-// the second plane has a way round it.
+// the second plane has a way round it. Only the second passes the waypoint.
 const (
 	source, sink      = "a", "h"
 	preferred, second = "static", "backup"
+	waypoint          = "f"
 
 	rate = 1000
 	// margin is the number of packets that must cross before and after a fault.
@@ -42,7 +45,7 @@ type Report struct {
 type Scene struct {
 	Name   string `json:"name"`
 	Action string `json:"action"`
-	// Planes and Plane are the source's verdicts and its choice.
+	// Planes and Plane are the source's verdicts and its choice, which is "" for a drop.
 	Planes []lab.PlaneTrace `json:"planes"`
 	Plane  ident.Plane      `json:"plane"`
 	// Path is the one that the kernels use.
@@ -50,18 +53,39 @@ type Scene struct {
 	Sent         int      `json:"sent"`
 	Lost         int      `json:"lost"`
 	LongestGapMS float64  `json:"longest_gap_ms"`
+	// Waypoint is set while the policy requires one.
+	Waypoint *Waypoint `json:"waypoint,omitempty"`
+}
+
+// A Waypoint is what a packet socket on that router counted.
+type Waypoint struct {
+	Router ident.Router `json:"router"`
+	Seen   int          `json:"seen"`
+	// Bypassed counts the packets that reached the sink without being seen.
+	Bypassed int `json:"bypassed"`
 }
 
 // A fault is a change to the network, and what the agents must make of it.
 type fault struct {
 	name, action string
 	apply, undo  func() error
-	// verdict is the one due to the preferred plane, and plane the one to use.
-	verdict string
-	plane   ident.Plane
+	want         state
+	// policed means that the policy requires the waypoint, here and from here on.
+	policed bool
 	// mayLose allows for the packets that are on a link as it fails.
 	mayLose bool
 }
+
+// A state is the verdicts due to the two planes, and the plane to use, if any.
+type state struct {
+	verdicts [2]string
+	plane    ident.Plane
+}
+
+var (
+	healthy = state{[2]string{"ok", "ok"}, preferred}
+	policed = state{[2]string{"violation", "ok"}, second}
+)
 
 func faults(l *lab.Lab, dst lab.Router) []fault {
 	prefix := dst.Prefix(lab.IPv4)
@@ -70,21 +94,67 @@ func faults(l *lab.Lab, dst lab.Router) []fault {
 	return []fault{{
 		name: "healthy", action: "Nothing is wrong.",
 		apply: nothing, undo: nothing,
-		verdict: "ok", plane: preferred,
+		want: healthy,
 	}, {
 		name: "black-hole", action: "The preferred plane is made to drop packets for h at d.",
 		apply: func() error { return l.PutBlackHole("d", preferred, prefix) }, undo: restore,
-		verdict: "black-hole", plane: second,
+		want: state{[2]string{"black-hole", "ok"}, second},
 	}, {
 		name: "loop", action: "The preferred plane is made to send packets for h from d back to b.",
 		apply: func() error { return l.PutRoute("d", preferred, prefix, "b") }, undo: restore,
-		verdict: "loop", plane: second,
+		want: state{[2]string{"loop", "ok"}, second},
 	}, {
 		name: "link-cut", action: "The link from d to g, which the packets are using, is cut.",
 		// Setting g's end down shows d what a pulled cable would: lost carrier.
-		apply: func() error { _, err := l.Cut(lab.Span{A: "g", B: "d"}); return err }, undo: nothing,
-		verdict: "link-down", plane: second, mayLose: true,
+		apply: func() error { _, err := l.Cut(lab.Span{A: "g", B: "d"}); return err },
+		undo:  func() error { _, err := l.Mend(lab.Span{A: "g", B: "d"}); return err },
+		want:  state{[2]string{"link-down", "ok"}, second}, mayLose: true,
+	}, {
+		name: "waypoint", action: "Every router is given a policy: packets from a to h must pass f.",
+		apply: nothing, undo: nothing,
+		want: policed, policed: true,
+	}, {
+		name: "waypoint-cut", action: "The link from c to d is cut. Neither plane now passes f from a, but the second does from b.",
+		apply: func() error { _, err := l.Cut(lab.Span{A: "d", B: "c"}); return err },
+		undo:  func() error { _, err := l.Mend(lab.Span{A: "d", B: "c"}); return err },
+		// The preferred plane gives the first hop, and b's path in the second plane the rest.
+		want: state{[2]string{"violation", "link-down"}, preferred}, policed: true, mayLose: true,
+	}, {
+		name: "waypoint-lost", action: "The link from d to f is cut. The preferred plane would still deliver, but not by f.",
+		apply: func() error { _, err := l.Cut(lab.Span{A: "f", B: "d"}); return err }, undo: nothing,
+		want: state{verdicts: [2]string{"violation", "link-down"}}, policed: true, mayLose: true,
 	}}
+}
+
+// police reloads every agent with the waypoint, and waits until they all have it.
+func police(ctx context.Context, l *lab.Lab) error {
+	src, dst, err := l.Pair(source, sink)
+	if err != nil {
+		return err
+	}
+	inspect := lab.Requirement{
+		Name: "inspect", From: []ident.Router{source}, Match: lab.Match{Dst: []netip.Prefix{dst.Prefix(lab.IPv4)}}, Via: []ident.Router{waypoint},
+	}
+	for _, r := range l.Routers {
+		name := string(r.Name)
+		if err := l.Configure(name, func(c *lab.Config) { c.Policy = []lab.Requirement{inspect} }); err != nil {
+			return err
+		}
+		if err := l.SignalAgent(name, syscall.SIGHUP); err != nil {
+			return err
+		}
+		err := lab.Await(ctx, func() error {
+			trace, err := l.TracePacket(ctx, name, lab.Packet{Src: src.Address, Dst: dst.Address})
+			if err == nil && len(trace.Requirements) == 0 {
+				return fmt.Errorf("%s does not have the policy", name)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Run builds the network with a magnalium binary, plays each fault and removes
@@ -110,6 +180,11 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 	}
 	defer func() { err = errors.Join(err, l.Down()) }()
 
+	// As the lab fills it, the second plane would take b's packets back through a.
+	if err := l.PutRoute("b", second, dst.Prefix(lab.IPv4), "d"); err != nil {
+		return report, err
+	}
+
 	report = Report{From: source, To: sink, Rate: rate}
 	for _, f := range faults(l, dst) {
 		scene, err := play(ctx, l, f)
@@ -125,10 +200,17 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 func play(ctx context.Context, l *lab.Lab, f fault) (Scene, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the agents did not settle in %v", limit))
 	defer cancel()
-	if _, err := settle(ctx, l, "ok", preferred); err != nil {
+	before, options := healthy, probe.Options{Rate: rate}
+	if f.policed {
+		before, options.Watch = policed, waypoint
+		if err := police(ctx, l); err != nil {
+			return Scene{}, err
+		}
+	}
+	if _, err := settle(ctx, l, before); err != nil {
 		return Scene{}, err
 	}
-	stream, err := probe.Start(ctx, l, source, sink, probe.Options{Rate: rate})
+	stream, err := probe.Start(ctx, l, source, sink, options)
 	if err != nil {
 		return Scene{}, err
 	}
@@ -139,6 +221,12 @@ func play(ctx context.Context, l *lab.Lab, f fault) (Scene, error) {
 	}
 	if result.Lost > 0 && !f.mayLose {
 		return Scene{}, fmt.Errorf("no packet should be lost, but there were %v", result)
+	}
+	if result.Bypassed > 0 {
+		return Scene{}, fmt.Errorf("%d packets reached %s without passing %s", result.Bypassed, sink, waypoint)
+	}
+	if f.policed {
+		scene.Waypoint = &Waypoint{waypoint, result.Seen, result.Bypassed}
 	}
 	scene.Name, scene.Action = f.name, f.action
 	scene.Sent, scene.Lost = result.Sent, result.Lost
@@ -154,35 +242,49 @@ func disturb(ctx context.Context, l *lab.Lab, f fault, stream *probe.Probe) (Sce
 	if err := f.apply(); err != nil {
 		return Scene{}, err
 	}
-	scene, err := settle(ctx, l, f.verdict, f.plane)
+	scene, err := settle(ctx, l, f.want)
 	if err != nil {
 		return Scene{}, err
 	}
-	return scene, stream.Flowing(ctx, margin)
+	if scene.Plane != "" {
+		return scene, stream.Flowing(ctx, margin)
+	}
+	enough := stream.Sent() + margin
+	return scene, lab.Await(ctx, func() error {
+		if stream.Sent() < enough {
+			return errors.New("the probe is still sending")
+		}
+		return nil
+	})
 }
 
-// settle waits until the source gives the preferred plane a verdict and uses a
-// plane, and the kernels take that plane's path.
-func settle(ctx context.Context, l *lab.Lab, verdict string, plane ident.Plane) (scene Scene, err error) {
+// settle waits until the source is in a state and the kernels take the path that it
+// reports, which is its plane's own if that plane is right.
+func settle(ctx context.Context, l *lab.Lab, want state) (scene Scene, err error) {
 	err = lab.Await(ctx, func() error {
 		trace, err := l.Trace(ctx, source, sink, lab.IPv4)
 		if err != nil {
 			return err
 		}
 		path, err := l.Path(source, sink, lab.IPv4)
-		if err != nil {
+		outcome := "delivered"
+		if want.plane == "" {
+			outcome = "dropped"
+		}
+		if err != nil && (want.plane != "" || !errors.Is(err, lab.ErrDropped)) {
 			return err
 		}
 		verdicts := map[ident.Plane]lab.PlaneTrace{}
 		for _, p := range trace.Planes {
 			verdicts[p.Name] = p
 		}
+		plane := want.plane
 		switch {
-		case verdicts[preferred].Verdict != verdict || verdicts[second].Verdict != "ok":
-			return fmt.Errorf("the verdicts should be %s and ok, but are %v", verdict, trace.Planes)
-		case trace.Outcome != "delivered" || trace.Plane != plane:
-			return fmt.Errorf("packets should be delivered by %s, but are %s by %q", plane, trace.Outcome, trace.Plane)
-		case !slices.Equal(path, trace.Path) || !slices.Equal(path, verdicts[plane].Path):
+		case want.verdicts != [2]string{verdicts[preferred].Verdict, verdicts[second].Verdict}:
+			return fmt.Errorf("the verdicts should be %v, but are %v", want.verdicts, trace.Planes)
+		case trace.Outcome != outcome || trace.Plane != plane:
+			return fmt.Errorf("packets should be %s by %q, but are %s by %q", outcome, plane, trace.Outcome, trace.Plane)
+		case !slices.Equal(path, trace.Path) || verdicts[plane].Verdict == "ok" && !slices.Equal(path, verdicts[plane].Path):
 			return fmt.Errorf("the kernels' path is %s, the agent's is %s and that of %s is %s", path, trace.Path, plane, verdicts[plane].Path)
 		}
 		scene = Scene{Planes: trace.Planes, Plane: trace.Plane, Path: path}

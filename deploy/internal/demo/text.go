@@ -2,7 +2,10 @@ package demo
 
 import (
 	"fmt"
+	"slices"
 	"strings"
+
+	"github.com/magnalium/magnalium/deploy/internal/lab"
 )
 
 // Introduction sets the scene for people.
@@ -25,10 +28,19 @@ func (s Scene) String() string {
 	for _, p := range s.Planes {
 		fmt.Fprintf(&text, "  plane %-7s %-11s %s\n", p.Name, p.Verdict, p.Path)
 	}
-	fmt.Fprintf(&text, "  kernels use   %-11s %s\n", s.Plane, s.Path)
+	used := string(s.Plane)
+	if used == "" {
+		used = "no path"
+	} else if !slices.ContainsFunc(s.Planes, func(p lab.PlaneTrace) bool { return slices.Equal(p.Path, s.Path) }) {
+		used = "a mixture"
+	}
+	fmt.Fprintf(&text, "  kernels use   %-11s %s\n", used, s.Path)
 	fmt.Fprintf(&text, "  packets       %d sent, %d lost", s.Sent, s.Lost)
 	if s.Lost > 0 {
 		fmt.Fprintf(&text, ", longest gap %.1f ms", s.LongestGapMS)
+	}
+	if w := s.Waypoint; w != nil {
+		fmt.Fprintf(&text, "\n  waypoint %-4s %d seen, %d went round it", w.Router, w.Seen, w.Bypassed)
 	}
 	return text.String()
 }

@@ -24,6 +24,7 @@ type Config struct {
 	Repair     bool           `yaml:"repair"`
 	Grace      *Duration      `yaml:"grace,omitempty"`
 	Planes     []PlaneConfig  `yaml:"planes"`
+	Policy     []Requirement  `yaml:"policy,omitempty"`
 }
 
 // A PlaneConfig is one plane of a Config.
@@ -46,6 +47,7 @@ func (l *Lab) newConfig(r Router, programs map[ident.Plane]string) (*Config, err
 		Hello:      l.Hello,
 		Repair:     l.Repair,
 		Grace:      l.Grace,
+		Policy:     l.Policy,
 	}
 	for _, p := range l.Planes {
 		plane := PlaneConfig{Name: p.Name, Table: p.Table}

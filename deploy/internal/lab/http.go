@@ -64,6 +64,8 @@ type Trace struct {
 	Plane   ident.Plane  `json:"plane"`
 	Path    Path         `json:"path"`
 	Planes  []PlaneTrace `json:"planes"`
+	// Requirements names all that apply.
+	Requirements []string `json:"requirements"`
 }
 
 // A PlaneTrace is where one plane would take a packet.
@@ -79,8 +81,22 @@ func (l *Lab) Trace(ctx context.Context, from, to string, f Family) (Trace, erro
 	if err != nil {
 		return Trace{}, err
 	}
-	query := url.Values{"src": {src.Addr(f).String()}, "dst": {dst.Addr(f).String()}}
-	body, err := l.Get(ctx, from, "/trace?"+query.Encode())
+	return l.TracePacket(ctx, from, Packet{Src: src.Addr(f), Dst: dst.Addr(f)})
+}
+
+// A Packet is a header to trace. Its texts are as a user writes them, or empty.
+type Packet struct {
+	Src, Dst            netip.Addr
+	Proto, DPort, SPort string
+}
+
+func (p Packet) query() url.Values {
+	return url.Values{"src": {p.Src.String()}, "dst": {p.Dst.String()}, "proto": {p.Proto}, "dport": {p.DPort}, "sport": {p.SPort}}
+}
+
+// TracePacket asks the agent of a router about a packet.
+func (l *Lab) TracePacket(ctx context.Context, from string, p Packet) (Trace, error) {
+	body, err := l.Get(ctx, from, "/trace?"+p.query().Encode())
 	if err != nil {
 		return Trace{}, err
 	}

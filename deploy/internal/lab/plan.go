@@ -66,6 +66,8 @@ type Plan struct {
 	Hello      Duration   `json:"hello"`
 	Grace      *Duration  `json:"grace,omitempty"`
 	Repair     bool       `json:"repair"`
+	// Policy is every router's.
+	Policy []Requirement `json:"policy,omitempty"`
 }
 
 // A Duration is written as text, such as "50ms".

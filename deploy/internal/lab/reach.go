@@ -43,9 +43,10 @@ func (s *shortfall) Error() string {
 }
 
 // Reachable returns nil if the kernels' routes lead, in both families, from every
-// router to every other in its part of the topology.
+// router to every other in its part of the topology. It leaves out the destinations
+// that the policy governs, since their routes depend on more than the address.
 func (l *Lab) Reachable() error {
-	return l.survey(func(h *netlink.Handle, r Router, f Family) (hops, error) {
+	return l.survey(l.governs, func(h *netlink.Handle, r Router, f Family) (hops, error) {
 		next := hops{}
 		for _, dst := range l.Routers {
 			if p, err := l.lookUp(h, r.Addr(f), dst.Addr(f), 0); err == nil {
@@ -62,7 +63,8 @@ func (l *Lab) Converged(plane string) error {
 	if err != nil {
 		return err
 	}
-	return l.survey(func(h *netlink.Handle, _ Router, f Family) (hops, error) {
+	none := func(Router, Family) bool { return false }
+	return l.survey(none, func(h *netlink.Handle, _ Router, f Family) (hops, error) {
 		family := [...]int{IPv4: unix.AF_INET, IPv6: unix.AF_INET6}[f]
 		routes, err := h.RouteListFiltered(family, &netlink.Route{Table: table}, netlink.RT_FILTER_TABLE)
 		next := hops{}
@@ -80,7 +82,7 @@ func (l *Lab) Converged(plane string) error {
 type hops map[netip.Addr]int
 
 // survey reads every router's hops once, and follows all paths through them.
-func (l *Lab) survey(read func(*netlink.Handle, Router, Family) (hops, error)) error {
+func (l *Lab) survey(skip func(Router, Family) bool, read func(*netlink.Handle, Router, Family) (hops, error)) error {
 	g := l.graph()
 	parts := g.Parts()
 	var result shortfall
@@ -96,6 +98,9 @@ func (l *Lab) survey(read func(*netlink.Handle, Router, Family) (hops, error)) e
 			}
 		}
 		for dst, to := range l.Routers {
+			if skip(to, f) {
+				continue
+			}
 			for src, from := range l.Routers {
 				if src == dst || parts[src] != parts[dst] {
 					continue

@@ -20,6 +20,17 @@ func (p *Plan) WriteTable(w io.Writer) error {
 	}
 	fmt.Fprintf(t, "Lab %s: %d routers, %d links, hello %v\n", p.Name, len(p.Routers), len(p.Links), time.Duration(p.Hello))
 	fmt.Fprintf(t, "Planes, most preferred first: %s\n", strings.Join(planes, ", "))
+	if len(p.Policy) > 0 {
+		const shown = 8
+		var names []string
+		for _, r := range p.Policy[:min(shown, len(p.Policy))] {
+			names = append(names, r.Name)
+		}
+		if more := len(p.Policy) - shown; more > 0 {
+			names = append(names, fmt.Sprintf("and %d more", more))
+		}
+		fmt.Fprintf(t, "Policy on every router: %s\n", strings.Join(names, ", "))
+	}
 
 	fmt.Fprintln(t, "\nROUTER\tNAMESPACE\tIPV4\tIPV6\tINTERFACE:NEIGHBOUR")
 	for _, r := range p.Routers {

@@ -27,11 +27,13 @@ type Options struct {
 	Log *slog.Logger
 	// Configure, unless nil, edits each router's configuration before its agent starts.
 	Configure func(*Config)
+	// Built, unless nil, is called once the network stands, before any agent starts.
+	Built func(*Lab)
 }
 
-// Up builds a plan. It returns once every plane has converged and every router
-// reaches every other that it can. The lab then runs until Down, whatever
-// becomes of ctx and of this process. After an error nothing is left of it.
+// Up builds a plan. It returns once every plane has converged, every router reaches
+// every other that it can and may, and the claims have settled. The lab then runs until
+// Down, whatever becomes of ctx and of this process. After an error nothing is left of it.
 func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
 	o.Timeout = cmp.Or(o.Timeout, 5*time.Minute)
@@ -58,6 +60,9 @@ func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 	}
 	o.Log.Info("building", "lab", p.Name, "routers", len(p.Routers), "links", len(p.Links))
 	err = l.build(ctx, o, programs)
+	if err == nil && o.Built != nil {
+		o.Built(l)
+	}
 	if err == nil {
 		err = each(ctx, l.Routers, func(r Router) error { return l.spawn(r, fail) })
 	}
@@ -145,6 +150,7 @@ func (l *Lab) keepBinary(source string) error {
 }
 
 func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
+	started := time.Now()
 	log.Info("waiting for the agents")
 	err := each(ctx, l.Routers, func(r Router) error {
 		return l.explain(ctx, r, Await(ctx, func() error { return l.healthy(ctx, r) }))
@@ -161,6 +167,12 @@ func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
 	}
 	if err := l.awaitPaths(ctx, log, "the kernels' routes", l.Reachable); err != nil {
 		return err
+	}
+	if len(l.Policy) > 0 {
+		log.Info("waiting for the policy")
+		if err := l.awaitPolicy(ctx, started); err != nil {
+			return err
+		}
 	}
 	// Routes outlive an agent that has died meanwhile.
 	return context.Cause(ctx)

@@ -71,7 +71,14 @@ func Plan(t testing.TB, source string, s lab.Settings) *lab.Plan {
 // if the test fails. Call it inside nettest.Isolate.
 func Up(t testing.TB, source string, s lab.Settings) *lab.Lab {
 	t.Helper()
-	l, err := lab.Up(t.Context(), Plan(t, source, s), lab.Options{Binary: Binary(t), Timeout: 3 * time.Minute})
+	return UpWith(t, Plan(t, source, s), lab.Options{})
+}
+
+// UpWith is Up for a plan and options. It supplies the binary and the timeout.
+func UpWith(t testing.TB, plan *lab.Plan, o lab.Options) *lab.Lab {
+	t.Helper()
+	o.Binary, o.Timeout = Binary(t), 3*time.Minute
+	l, err := lab.Up(t.Context(), plan, o)
 	if err != nil {
 		t.Fatal(err)
 	}

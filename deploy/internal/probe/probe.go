@@ -31,6 +31,16 @@ type Options struct {
 	Rate int
 	// Limit is the number of packets after which the stream ends by itself.
 	Limit int
+	// Port is the destination port; by default, any that is free.
+	Port uint16
+	// Size pads each datagram's payload to that many bytes.
+	Size int
+	// Unbound leaves the choice of the source address to the sender's kernel.
+	Unbound bool
+	// Cold counts from the first packet, without waiting for one to arrive.
+	Cold bool
+	// Watch names a router at which the packets are counted as they enter.
+	Watch string
 }
 
 // A Result is what became of a stream.
@@ -40,6 +50,9 @@ type Result struct {
 	// LongestGap runs from the sending of a lost packet to the sending of the next
 	// that arrived, or to the end. It is 0 without loss, however the sender stalls.
 	LongestGap time.Duration
+	// Seen counts the packets that entered the watched router, and Bypassed those
+	// that arrived without doing so. Both are 0 if none is watched.
+	Seen, Bypassed int
 }
 
 func (r Result) String() string {
@@ -62,23 +75,26 @@ type Probe struct {
 }
 
 type packet struct {
-	sentAt  time.Duration
-	arrived bool
+	sentAt        time.Duration
+	arrived, seen bool
 }
 
-// Start begins a stream from one router's address to another's. Counting starts
-// once a packet has arrived, which Start waits for until ctx ends.
+// Start begins a stream from one router's address to another's. Unless it is cold,
+// counting starts once a packet has arrived, which Start waits for until ctx ends.
 func Start(ctx context.Context, l *lab.Lab, from, to string, o Options) (*Probe, error) {
 	o.Rate = cmp.Or(o.Rate, 1000)
 	o.Limit = cmp.Or(o.Limit, min(120*o.Rate, maxPackets))
 	if o.Rate < 1 || o.Rate > maxRate || o.Limit < 1 || o.Limit > maxPackets {
 		return nil, fmt.Errorf("a probe sends 1 to %d packets, at 1 to %d a second", maxPackets, maxRate)
 	}
-	s, err := open(l, from, to, o.Family)
+	s, err := open(l, from, to, o)
 	if err != nil {
 		return nil, err
 	}
 	err = lab.Await(ctx, func() error {
+		if o.Cold {
+			return nil
+		}
 		s.send(warmUp)
 		silence := fmt.Errorf("no packet from %s has reached %s", from, to)
 		err := s.drain(func(uint64) { silence = nil })
@@ -132,7 +148,7 @@ func (p *Probe) run(o Options, stop <-chan struct{}) error {
 		for due := min(o.Limit, 1+int(time.Since(start)/interval)); len(p.packets) < due; {
 			p.packets = append(p.packets, packet{sentAt: time.Since(start)})
 			p.sockets.send(uint64(p.sent.Add(1) - 1))
-			if err := p.sockets.drain(p.receive); err != nil {
+			if err := p.collect(); err != nil {
 				return err
 			}
 		}
@@ -147,12 +163,31 @@ func (p *Probe) run(o Options, stop <-chan struct{}) error {
 	const pause = 5 * time.Millisecond
 	for i := 0; i < int(linger/pause) && p.arrived < len(p.packets); i++ {
 		time.Sleep(pause)
-		if err := p.sockets.drain(p.receive); err != nil {
+		if err := p.collect(); err != nil {
 			return err
 		}
 	}
 	p.result = summarise(p.packets, end)
+	for _, packet := range p.packets {
+		if packet.seen {
+			p.result.Seen++
+		} else if packet.arrived && o.Watch != "" {
+			p.result.Bypassed++
+		}
+	}
 	return nil
+}
+
+// collect reads the tap last, so that it has seen whatever has arrived by way of it.
+func (p *Probe) collect() error {
+	if err := p.sockets.drain(p.receive); err != nil || p.sockets.tap == nil {
+		return err
+	}
+	return p.sockets.tap.drain(func(number uint64) {
+		if number < uint64(len(p.packets)) {
+			p.packets[number].seen = true
+		}
+	})
 }
 
 func (p *Probe) receive(number uint64) {
