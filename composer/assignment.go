@@ -80,7 +80,7 @@ func (a Assignment) choice() Choice { return Choice{a.Step, a.Plane, a.Via, a.Ri
 // the hop-by-hop choice.
 func (c *Composer) assignDirty() {
 	for !c.unassigned.IsEmpty() {
-		for _, box := range c.unassigned.Take(nil) {
+		for box := range c.unassigned.Take() {
 			for p := range box.Pieces() {
 				a, was := c.assign(p), c.assignments.at(p)
 				if a == was {

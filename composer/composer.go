@@ -1,6 +1,7 @@
 package composer
 
 import (
+	"iter"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -16,6 +17,8 @@ import (
 	"github.com/magnalium/magnalium/internal/wire"
 	"github.com/magnalium/magnalium/verify"
 )
+
+const movesNamed = 3
 
 // Config is what a Composer starts from.
 type Config struct {
@@ -52,10 +55,11 @@ type Output struct {
 	// old ones go after.
 	Policy *policy.Table
 	Routes []route.Change
-	// Offers is the update for every neighbour.
-	Offers []wire.Entry[wire.Offer]
+	// Offers is the update for every neighbour. The caller must take all of it before
+	// the next input.
+	Offers iter.Seq2[headerspace.Box, wire.Offer]
 	Send   []wire.Addressed
-	// Moves is for the record.
+	// Moves is for the record, and names only the first packets of each.
 	Moves []headerspace.Class[Move]
 }
 
@@ -169,7 +173,7 @@ func (c *Composer) SetAttached(subnets []netip.Prefix) {
 	if slices.Equal(subnets, c.subnets) {
 		return
 	}
-	for _, b := range c.attached.Take(nil) {
+	for b := range c.attached.Take() {
 		c.unassigned.Add(b)
 	}
 	c.subnets = subnets
@@ -233,6 +237,7 @@ func (c *Composer) Forget(from ident.Router) {
 // planes' tables must have settled first.
 func (c *Composer) Settle(now time.Time) Output {
 	c.now, c.jitter = instant(now.Sub(c.start)), 1+c.random.Float64()
+	c.moves = headerspace.Classes[Move]{Keep: movesNamed}
 	c.inherit()
 	if c.alarm.reached(c.now) {
 		c.alarm = 0
@@ -260,10 +265,7 @@ func (c *Composer) Settle(now time.Time) Output {
 	if c.enforced != c.policy && !c.awaitsDenials() {
 		out.Policy, c.enforced = c.policy, c.policy
 	}
-	for _, b := range c.reoffered.Take(nil) {
-		out.Offers = c.appendOffers(out.Offers, b)
-	}
-	c.out, c.moves = Output{}, headerspace.Classes[Move]{}
+	out.Offers, c.out = c.changedOffers, Output{}
 	return out
 }
 
@@ -275,20 +277,25 @@ func (c *Composer) due(deadline instant) bool {
 	return deadline.reached(c.now)
 }
 
-func (c *Composer) appendOffers(entries []wire.Entry[wire.Offer], within headerspace.Box) []wire.Entry[wire.Offer] {
-	for b, s := range c.states.m.Within(within) {
-		entries = append(entries, wire.Entry[wire.Offer]{Box: b, Value: valueOf(s).offer})
+func (c *Composer) changedOffers(yield func(headerspace.Box, wire.Offer) bool) {
+	for changed := range c.reoffered.Take() {
+		for b, s := range c.states.m.Within(changed) {
+			if !yield(b, valueOf(s).offer) {
+				return
+			}
+		}
 	}
-	return entries
 }
 
-// Offers returns the whole table of offers, for a neighbour that is new.
-func (c *Composer) Offers() []wire.Entry[wire.Offer] {
-	var entries []wire.Entry[wire.Offer]
-	for _, all := range headerspace.Everything() {
-		entries = c.appendOffers(entries, all)
+// Offers yields the whole table of offers, for a neighbour that is new.
+func (c *Composer) Offers() iter.Seq2[headerspace.Box, wire.Offer] {
+	return func(yield func(headerspace.Box, wire.Offer) bool) {
+		for b, s := range c.states.m.All() {
+			if o := s.Value().offer; o != (wire.Offer{}) && !yield(b, o) {
+				return
+			}
+		}
 	}
-	return slices.DeleteFunc(entries, func(e wire.Entry[wire.Offer]) bool { return e.Value == wire.Offer{} })
 }
 
 // Deadline returns when Settle is next due, if it ever is without an input.

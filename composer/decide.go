@@ -126,12 +126,15 @@ func (c *Composer) age(q question) {
 
 // decideDirty decides afresh for the packets whose inputs have changed.
 func (c *Composer) decideDirty() {
-	var asks headerspace.Classes[ask]
-	for _, b := range c.undecided.Take(nil) {
+	var (
+		asks headerspace.Classes[ask]
+		s    state // It escapes, so one serves all.
+	)
+	for b := range c.undecided.Take() {
 		c.TouchHeard(b) // An ingress reads the same inputs.
 		for p := range b.Pieces() {
 			was := c.states.at(p)
-			s := was
+			s = was
 			c.decide(p, &s)
 			c.alarm = sooner(c.alarm, s.deadline())
 			if s == was {

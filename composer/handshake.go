@@ -125,7 +125,8 @@ func (c *Composer) relay(from ident.Router, m *wire.Probe) {
 		return
 	}
 
-	var agreed, refused []headerspace.Box
+	var refused []headerspace.Box
+	agreed := make([]headerspace.Box, 0, len(m.Boxes))
 	expected := wire.Offer{Path: m.Path.From(c.self)}
 	for _, b := range m.Boxes {
 		for p := range b.Pieces() {

@@ -21,8 +21,11 @@ func (k tableKey) fib() fib.Key {
 
 // A tableMirror is a copy of one kernel table.
 type tableMirror struct {
-	// routes holds the routes of each prefix, in the kernel's order.
+	// routes holds the routes of each prefix, in the kernel's order. The lists are
+	// shared, and never modified.
 	routes  map[tableKey][]tableRoute
+	latest  [16][]tableRoute
+	oldest  int
 	objects map[uint32]rtnl.Object
 	// touched holds the prefixes with events since the last Update, and the action
 	// that the sink has for each: nil for none.
@@ -64,7 +67,7 @@ func loadTableMirror(ctx context.Context, id uint32, limit int) (*tableMirror, e
 			return o.metric == route.metric && o.same(route)
 		})
 		if !repeated && m.admits(key) {
-			m.routes[key] = append(m.routes[key], route)
+			m.store(key, append(slices.Clip(m.routes[key]), route))
 		}
 	})
 }
@@ -107,12 +110,23 @@ func (m *tableMirror) apply(r *rtnl.Route, added bool, flags uint16) (certain bo
 		certain = len(peers) == 0
 		peers = route.addTo(peers, ipv6, flags&unix.NLM_F_APPEND != 0)
 	}
-	if all = slices.Replace(all, first, end, peers...); len(all) == 0 {
-		delete(m.routes, key)
-	} else {
-		m.routes[key] = all
-	}
+	m.store(key, slices.Concat(all[:first], peers, all[end:]))
 	return certain
+}
+
+// store gives a prefix its routes, in a list that it shares with other prefixes if
+// one of the latest is the same. Most tables have few different lists.
+func (m *tableMirror) store(key tableKey, routes []tableRoute) {
+	if len(routes) == 0 {
+		delete(m.routes, key)
+		return
+	}
+	i := slices.IndexFunc(m.latest[:], func(list []tableRoute) bool { return slices.EqualFunc(list, routes, tableRoute.equal) })
+	if i < 0 {
+		i, m.oldest = m.oldest, (m.oldest+1)%len(m.latest)
+		m.latest[i] = routes
+	}
+	m.routes[key] = m.latest[i]
 }
 
 // action returns the action of a prefix, or nil if it has no route.

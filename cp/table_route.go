@@ -45,6 +45,10 @@ func (r tableRoute) same(o tableRoute) bool {
 	return r.kind == o.kind && r.object == o.object && r.encap == o.encap && slices.EqualFunc(r.hops, o.hops, sameTableHop)
 }
 
+func (r tableRoute) equal(o tableRoute) bool {
+	return r.compare(o) == 0 && r.same(o) && slices.Equal(r.hops, o.hops)
+}
+
 // merges reports whether IPv6 joins r with like peers into one multipath route.
 func (r tableRoute) merges() bool { return len(r.hops) > 0 && r.hops[0].Gateway.IsValid() }
 

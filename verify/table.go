@@ -1,6 +1,8 @@
 package verify
 
 import (
+	"iter"
+
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/headerspace"
@@ -13,23 +15,13 @@ import (
 // A Table is one router's LEC table for one plane. Its inputs only note what
 // they affect, and Settle does the work.
 type Table struct {
-	self   ident.Router
-	owners *owner.Map
-	rules  rules
-	heard  wire.Heard[paths.Path]
-	paths  headerspace.Map[paths.Path]
-	dirty  headerspace.Set
-
-	changes Changes
-	boxes   []headerspace.Box
-}
-
-// Changes is what one Settle changed. It is valid until the table's next input.
-type Changes struct {
-	// Paths is the update for the neighbours. Its boxes do not overlap.
-	Paths []wire.Entry[paths.Path]
-	// Proposals holds the packets for which the plane proposes other links.
-	Proposals []headerspace.Box
+	self       ident.Router
+	owners     *owner.Map
+	rules      rules
+	heard      wire.Heard[paths.Path]
+	paths      headerspace.Map[paths.Path]
+	dirty      headerspace.Set
+	onProposal func(headerspace.Box)
 }
 
 // NewTable returns an empty table. A packet is delivered by the routers that
@@ -47,8 +39,14 @@ func (t *Table) SetNeighbors(neighbors *adjacency.Table) { t.rules.setNeighbors(
 
 func (t *Table) proposed(b headerspace.Box) {
 	t.dirty.Add(b)
-	t.changes.Proposals = append(t.changes.Proposals, b)
+	if t.onProposal != nil {
+		t.onProposal(b)
+	}
 }
+
+// OnProposal has f told of the packets for which the plane proposes other links,
+// whether or not their path changes.
+func (t *Table) OnProposal(f func(headerspace.Box)) { t.onProposal = f }
 
 // Receive takes a neighbour's update. An error means that its table has outgrown
 // the limit.
@@ -62,27 +60,18 @@ func (t *Table) Forget(from ident.Router) { t.heard.Forget(from, &t.dirty) }
 // Touch notes that the owners of some packets have changed.
 func (t *Table) Touch(b headerspace.Box) { t.dirty.Add(b) }
 
-// Settle brings the paths up to date with the inputs.
-func (t *Table) Settle() Changes {
-	t.boxes = t.dirty.Take(t.boxes)
-	for _, b := range t.boxes {
+// Settle brings the paths up to date with the inputs, and yields the updates for
+// the neighbours as it goes. The caller must take them all, and keep none.
+func (t *Table) Settle() iter.Seq[[]wire.Entry[paths.Path]] { return wire.Batches(t.settle) }
+
+func (t *Table) settle(changed func(headerspace.Box, paths.Path) bool) {
+	for b := range t.dirty.Take() {
 		for p := range b.Pieces() {
-			if path := t.follow(p); t.paths.Set(*p, path) {
-				t.changes.Paths = append(t.changes.Paths, wire.Entry[paths.Path]{Box: *p, Value: path})
+			if path := t.follow(p); t.paths.Set(*p, path) && !changed(*p, path) {
+				return
 			}
 		}
 	}
-	changes := t.changes
-	t.boxes, t.changes = reuse(t.boxes), Changes{reuse(changes.Paths), reuse(changes.Proposals)}
-	return changes
-}
-
-// reuse keeps a small slice's memory for the next update, and lets a large one go.
-func reuse[T any](s []T) []T {
-	if cap(s) > 256 {
-		return nil
-	}
-	return s[:0]
 }
 
 func (t *Table) follow(p *headerspace.Box) paths.Path {

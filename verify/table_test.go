@@ -53,8 +53,15 @@ func hear(t *testing.T, table *Table, path ...ident.Router) {
 	}
 }
 
+func settle(table *Table) (all []wire.Entry[paths.Path]) {
+	for batch := range table.Settle() {
+		all = append(all, batch...)
+	}
+	return all
+}
+
 func announced(table *Table) (text string) {
-	for _, e := range table.Settle().Paths {
+	for _, e := range settle(table) {
 		text += fmt.Sprintf("%v %v: %v;", e.Box, e.Value.Fate(), e.Value)
 	}
 	return text
@@ -101,7 +108,7 @@ func TestOwnersOverruleThePlane(t *testing.T) {
 	table.SetNeighbors(neighborsOfA(true, true))
 	for _, a := range []fib.Action{{Kind: fib.Deliver}, {Kind: fib.Drop}} {
 		set(t, table, netip.MustParsePrefix("0.0.0.0/0"), a)
-		table.Settle()
+		settle(table)
 		for dst, want := range map[string]paths.Path{"10.0.1.1": paths.New(paths.Delivered, "a"), "10.0.0.1": {}, "10.0.2.1": {}} {
 			if p := (headerspace.Packet{Dst: netip.MustParseAddr(dst)}).Box(); table.Path(&p) != want {
 				t.Errorf("with %v, %s takes %q", a.Kind, dst, table.Path(&p))
@@ -160,7 +167,7 @@ func TestTableAgreesWithASearchOfAllRules(t *testing.T) {
 			if err := table.Apply(u); err != nil {
 				t.Fatal(err)
 			}
-			for _, e := range table.Settle().Paths {
+			for _, e := range settle(table) {
 				told.Set(e.Box, e.Value)
 			}
 			if count, _ := table.Rules(); count != len(rules) {

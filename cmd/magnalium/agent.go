@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/magnalium/magnalium/agent"
@@ -26,6 +27,9 @@ func (c *agentCmd) Run(ctx context.Context) error {
 	signal.Notify(reload, syscall.SIGHUP)
 	// A log reader that goes away must not stop routing. Planes would inherit Ignore.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(50) // A router has processor time to spare sooner than memory.
+	}
 	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel}))
 	return agent.Run(ctx, agent.Options{ConfigFile: c.Config, Reload: reload, Log: log})
 }

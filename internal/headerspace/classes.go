@@ -4,12 +4,16 @@ package headerspace
 type Class[V comparable] struct {
 	Value V
 	Boxes []Box
+	// Omitted counts the boxes beyond Classes.Keep.
+	Omitted int
 }
 
 // Classes gathers boxes by value. The zero Classes is empty.
 type Classes[V comparable] struct {
 	// List is in the order in which the values first came.
-	List  []Class[V]
+	List []Class[V]
+	// Keep, if above zero, is how many boxes of each class are kept.
+	Keep  int
 	index map[V]int
 }
 
@@ -24,5 +28,9 @@ func (c *Classes[V]) Add(v V, b Box) {
 		c.index[v] = i
 		c.List = append(c.List, Class[V]{Value: v})
 	}
-	c.List[i].Boxes = append(c.List[i].Boxes, b)
+	if class := &c.List[i]; c.Keep > 0 && len(class.Boxes) == c.Keep {
+		class.Omitted++
+	} else {
+		class.Boxes = append(class.Boxes, b)
+	}
 }

@@ -2,20 +2,12 @@ package headerspace
 
 import "slices"
 
-// chunkSteps keeps both an insertion into a chunk and the list of chunks short.
-const chunkSteps = 64
-
 // A line is the sorted steps of one family's destinations, in chunks that
 // snapshots share. Neighbouring steps differ. With no chunk, every value is zero.
 type line[V comparable] struct {
 	firsts []point // the first point of each chunk
 	chunks []*chunk[V]
 	size   int
-}
-
-type chunk[V comparable] struct {
-	steps  []step[V]
-	shared bool
 }
 
 // A place is the position of a step, or the end of a chunk.
@@ -30,13 +22,15 @@ func (l *line[V]) find(p point) place {
 			lo = mid
 		}
 	}
-	return place{lo, holding(l.chunks[lo].steps, p)}
+	return place{lo, l.chunks[lo].holding(p)}
 }
 
-func (l *line[V]) step(at place) *step[V] { return &l.chunks[at.chunk].steps[at.step] }
+func (l *line[V]) from(at place) point { return l.chunks[at.chunk].from(at.step) }
+
+func (l *line[V]) cell(at place) *cell[V] { return l.chunks[at.chunk].cell(at.step) }
 
 func (l *line[V]) after(at place) (place, bool) {
-	if at.step+1 < len(l.chunks[at.chunk].steps) {
+	if at.step+1 < l.chunks[at.chunk].len() {
 		return place{at.chunk, at.step + 1}, true
 	}
 	return place{at.chunk + 1, 0}, at.chunk+1 < len(l.chunks)
@@ -47,7 +41,7 @@ func (l *line[V]) before(at place) (place, bool) {
 	case at.step > 0:
 		return place{at.chunk, at.step - 1}, true
 	case at.chunk > 0:
-		return place{at.chunk - 1, len(l.chunks[at.chunk-1].steps) - 1}, true
+		return place{at.chunk - 1, l.chunks[at.chunk-1].len() - 1}, true
 	}
 	return at, false
 }
@@ -59,11 +53,11 @@ func (l *line[V]) each(s span, yield func(span, cell[V]) bool) bool {
 	}
 	for at := l.find(s.lo); ; {
 		next, more := l.after(at)
-		if !more || s.hi.less(l.step(next).from) {
-			return yield(s, l.step(at).cell)
+		if !more || s.hi.less(l.from(next)) {
+			return yield(s, *l.cell(at))
 		}
-		from := l.step(next).from
-		if !yield(span{s.lo, from.prev()}, l.step(at).cell) {
+		from := l.from(next)
+		if !yield(span{s.lo, from.prev()}, *l.cell(at)) {
 			return false
 		}
 		at, s.lo = next, from
@@ -77,7 +71,7 @@ func (l *line[V]) assign(b *Box, v V) bool {
 			return false
 		}
 		l.firsts, l.size = append(l.firsts, point{}), 1
-		l.chunks = append(l.chunks, &chunk[V]{steps: make([]step[V], 1, 4)})
+		l.chunks = append(l.chunks, newChunk(make([]step[V], 1)))
 	}
 	var (
 		room    [4]step[V]
@@ -94,14 +88,14 @@ func (l *line[V]) assign(b *Box, v V) bool {
 
 	at := l.find(b.dst.lo)
 	start := at
-	if l.step(at).from != b.dst.lo {
-		left = &l.step(at).cell
+	if l.from(at) != b.dst.lo {
+		left = l.cell(at)
 		start.step++
 	} else if prev, ok := l.before(at); ok {
-		left = &l.step(prev).cell
+		left = l.cell(prev)
 	}
 	for from := b.dst.lo; ; {
-		old := l.step(at).cell
+		old := *l.cell(at)
 		now := cell[V]{value: v}
 		if b.margin != (margin{}) {
 			now = old.assign(b, src, v)
@@ -110,16 +104,16 @@ func (l *line[V]) assign(b *Box, v V) bool {
 		add(from, now)
 
 		next, more := l.after(at)
-		if more && !b.dst.hi.less(l.step(next).from) {
-			at, from = next, l.step(next).from
+		if more && !b.dst.hi.less(l.from(next)) {
+			at, from = next, l.from(next)
 			continue
 		}
 		// The step that follows b is written again, so that it can merge.
-		if more && l.step(next).from == b.dst.hi.next() {
+		if more && l.from(next) == b.dst.hi.next() {
 			at = next
 		}
 		if b.dst.hi != b.family.domain(dst).hi {
-			add(b.dst.hi.next(), l.step(at).cell)
+			add(b.dst.hi.next(), *l.cell(at))
 		}
 		break
 	}
@@ -131,48 +125,36 @@ func (l *line[V]) assign(b *Box, v V) bool {
 
 // splice replaces the steps from start up to, but not including, end.
 func (l *line[V]) splice(start, end place, fresh []step[V]) {
-	l.size += weigh(fresh)
 	head, tail := l.chunks[start.chunk], l.chunks[end.chunk]
-	if head == tail && !head.shared {
-		l.size -= weigh(head.steps[start.step:end.step])
-		head.steps = slices.Replace(head.steps, start.step, end.step, fresh...)
-		if n := len(head.steps); n > 0 && n <= chunkSteps {
-			l.firsts[start.chunk] = head.steps[0].from
-		} else {
-			l.rechunk(start.chunk, start.chunk+1, head.steps)
-		}
+	if head == tail && head.fits(start.step, end.step, len(fresh)) {
+		l.size -= head.weigh(start.step, end.step)
+		head.replace(start.step, end.step, fresh)
+		l.size += head.weigh(start.step, start.step+len(fresh))
+		l.firsts[start.chunk] = head.from(0)
 		return
 	}
-	for _, c := range l.chunks[start.chunk : end.chunk+1] {
-		l.size -= weigh(c.steps)
-	}
-	kept, rest := head.steps[:start.step], tail.steps[end.step:]
-	l.size += weigh(kept) + weigh(rest)
-	l.rechunk(start.chunk, end.chunk+1, slices.Concat(kept, fresh, rest))
-}
 
-// rechunk replaces the chunks from i up to j by new ones that hold steps.
-func (l *line[V]) rechunk(i, j int, steps []step[V]) {
+	var room [chunkSteps + 4]step[V]
+	steps := tail.appendSteps(append(head.appendSteps(room[:0], 0, start.step), fresh...), end.step, tail.len())
+	for _, c := range l.chunks[start.chunk : end.chunk+1] {
+		l.size -= c.weigh(0, c.len())
+	}
 	var (
 		firsts []point
 		chunks []*chunk[V]
 	)
 	if n := (len(steps) + chunkSteps - 1) / chunkSteps; n > 0 {
-		for part := range slices.Chunk(steps, (len(steps)+n-1)/n) {
-			firsts = append(firsts, part[0].from)
-			chunks = append(chunks, &chunk[V]{steps: slices.Clone(part)})
+		size := (len(steps) + n - 1) / n
+		if end.chunk == len(l.chunks)-1 && end.step == tail.len() {
+			size = chunkSteps - 2 // What grows at its end leaves full chunks behind.
+		}
+		for ; len(steps) > 0; steps = steps[min(size, len(steps)):] {
+			c := newChunk(steps[:min(size, len(steps))])
+			firsts, chunks, l.size = append(firsts, c.from(0)), append(chunks, c), l.size+c.weigh(0, c.len())
 		}
 	}
-	l.firsts = slices.Replace(l.firsts, i, j, firsts...)
-	l.chunks = slices.Replace(l.chunks, i, j, chunks...)
-}
-
-func weigh[V comparable](steps []step[V]) int {
-	n := 0
-	for i := range steps {
-		n += steps[i].size()
-	}
-	return n
+	l.firsts = slices.Replace(l.firsts, start.chunk, end.chunk+1, firsts...)
+	l.chunks = slices.Replace(l.chunks, start.chunk, end.chunk+1, chunks...)
 }
 
 func (l *line[V]) snapshot() line[V] {
@@ -189,6 +171,7 @@ func (l *line[V]) reset() {
 		return
 	}
 	c := l.chunks[0]
-	clear(c.steps)
-	c.steps, l.size = c.steps[:1], 1
+	clear(c.cells)
+	c.cells, l.size = c.cells[:0], 1
+	c.replace(0, c.len(), make([]step[V], 1))
 }

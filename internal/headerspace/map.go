@@ -17,11 +17,11 @@ func (m *Map[V]) At(p *Box) V {
 	}
 	at := l.find(p.dst.lo)
 	if next, ok := l.after(at); ok {
-		if from := l.step(next).from; !p.dst.hi.less(from) {
+		if from := l.from(next); !p.dst.hi.less(from) {
 			p.dst.hi = from.prev()
 		}
 	}
-	return l.step(at).at(p)
+	return l.cell(at).at(p)
 }
 
 // AtMirror is At for the packets that answer p's. On a map of destinations it
@@ -108,22 +108,34 @@ func (s *Set) IsEmpty() bool { return !s.used }
 // Has reports whether p's lowest packet is in the set, and shrinks p as Map.At does.
 func (s *Set) Has(p *Box) bool { return s.m.At(p) }
 
-// Boxes appends disjoint boxes that make up the set, in order.
-func (s *Set) Boxes(boxes []Box) []Box {
-	if s.used {
+// All yields disjoint boxes that make up the set, in order.
+func (s *Set) All() iter.Seq[Box] {
+	return func(yield func(Box) bool) {
 		for b := range s.m.All() {
-			boxes = append(boxes, b)
+			if !yield(b) {
+				return
+			}
 		}
 	}
-	return boxes
 }
 
-// Take is Boxes, and empties the set.
-func (s *Set) Take(boxes []Box) []Box {
-	if s.used {
-		boxes = s.Boxes(boxes)
-		s.m.Reset()
-		s.used = false
+// Take is All, but empties the set first. What is added meanwhile is
+// left for the next call.
+func (s *Set) Take() iter.Seq[Box] {
+	return func(yield func(Box) bool) {
+		if !s.used {
+			return
+		}
+		taken := s.m
+		*s = Set{}
+		for b := range taken.All() {
+			if !yield(b) {
+				return
+			}
+		}
+		if !s.used {
+			taken.Reset()
+			s.m = taken // Its memory serves again.
+		}
 	}
-	return boxes
 }

@@ -15,7 +15,11 @@ func somePoint(r *rand.Rand, family Family, f field, spread uint64) point {
 	if r.IntN(4) == 0 {
 		return all.hi.minus(point{lo: r.Uint64N(2)})
 	}
-	return point{lo: all.lo.lo + r.Uint64N(spread)}
+	p := point{lo: all.lo.lo + r.Uint64N(spread)}
+	if all.hi.hi != 0 && r.IntN(3) == 0 {
+		p.hi = 1
+	}
+	return p
 }
 
 func someBox(r *rand.Rand, spread uint64) Box {
@@ -86,7 +90,7 @@ func someMap(r *rand.Rand, spread uint64, strokes int) (*Map[int], history) {
 func TestMapAgreesWithItsHistory(t *testing.T) {
 	for seed := range uint64(60) {
 		r := rand.New(rand.NewPCG(seed, 0))
-		spread := []uint64{6, 40, 900}[seed%3]
+		spread := []uint64{6, 40, 1500}[seed%3]
 		m, h := someMap(r, spread, int(spread))
 		frozen, then := m.Snapshot(), slices.Clone(h)
 		for range spread {

@@ -62,9 +62,9 @@ func SourcesOf(policy []Requirement, registry *owner.Registry, justStarted bool)
 		}
 	}
 	for r, set := range owned {
-		s.owned[r] = set.Boxes(nil)
+		s.owned[r] = slices.Collect(set.All())
 	}
-	if s.stray = stray.Boxes(nil); len(s.stray) > maxStray {
+	if s.stray = slices.Collect(stray.All()); len(s.stray) > maxStray {
 		all := headerspace.Everything()
 		s.stray = all[:]
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
@@ -27,7 +28,7 @@ var ErrUnknown = errors.New("unknown kind of message")
 // Decode reads a message that the neighbour from has sent. Unknown flags and
 // trailing bytes are ignored, so that a later release can add to a message.
 func Decode(from ident.Router, data []byte) (Message, error) {
-	r := reader{buf: data, from: from, boxesLeft: MaxBoxes}
+	r := reader{buf: data, from: from}
 	var m Message
 	switch kind := r.byte(); {
 	case r.err != nil:
@@ -63,11 +64,10 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 
 // A reader keeps its first error, and reads only zeros after it.
 type reader struct {
-	buf       []byte
-	from      ident.Router
-	names     []ident.Router
-	boxesLeft int
-	err       error
+	buf   []byte
+	from  ident.Router
+	names []ident.Router
+	err   error
 }
 
 func (r *reader) fail(err error) {
@@ -125,10 +125,11 @@ func (r *reader) router() ident.Router {
 	return r.names[len(r.names)-1]
 }
 
-// list reads a count and that many items. It grows with what is really there.
+// list reads a count and that many items, each of a byte or more.
 func list[T any](r *reader, limit int, what string, item func() T) []T {
-	var items []T
-	for n := r.upTo(limit, what); n > 0 && r.err == nil; n-- {
+	n := r.upTo(limit, what)
+	items := slices.Grow([]T(nil), min(n, len(r.buf)))
+	for ; n > 0 && r.err == nil; n-- {
 		items = append(items, item())
 	}
 	return items
@@ -173,15 +174,15 @@ func (r *reader) deliveredPath() paths.Path {
 	return p
 }
 
+func (r *reader) box() headerspace.Box {
+	b, rest, err := headerspace.ReadBox(r.buf)
+	r.buf = rest
+	r.fail(err)
+	return b
+}
+
 func (r *reader) boxes() []headerspace.Box {
-	boxes := list(r, r.boxesLeft, "the number of packet sets", func() headerspace.Box {
-		b, rest, err := headerspace.ReadBox(r.buf)
-		r.buf = rest
-		r.fail(err)
-		return b
-	})
-	r.boxesLeft -= len(boxes)
-	return boxes
+	return list(r, MaxBoxes, "the number of packet sets", r.box)
 }
 
 func (r *reader) prefixes() []netip.Prefix {
@@ -194,11 +195,12 @@ func (r *reader) prefixes() []netip.Prefix {
 }
 
 func readEntries[V comparable](r *reader, value func() V) []Entry[V] {
-	var entries []Entry[V]
+	const usualBox = 5 // bytes
+	entries := slices.Grow([]Entry[V](nil), min(len(r.buf)/usualBox, MaxBoxes))
 	for n := r.upTo(MaxBoxes, "the number of classes"); n > 0 && r.err == nil; n-- {
 		v := value()
-		for _, b := range r.boxes() {
-			entries = append(entries, Entry[V]{b, v})
+		for n := r.upTo(MaxBoxes-len(entries), "the number of packet sets"); n > 0 && r.err == nil; n-- {
+			entries = append(entries, Entry[V]{r.box(), v})
 		}
 	}
 	return entries

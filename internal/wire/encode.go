@@ -148,13 +148,26 @@ func (w *writer) prefixes(prefixes []netip.Prefix) {
 // writeEntries writes each value once, with all of its boxes. The boxes of one
 // message never overlap, so their order does not matter.
 func writeEntries[V comparable](w *writer, entries []Entry[V], value func(V)) {
-	var classes headerspace.Classes[V]
-	for _, e := range entries {
-		classes.Add(e.Value, e.Box)
+	type class struct {
+		value V
+		count int
+		boxes []byte
 	}
-	w.count(len(classes.List))
-	for _, c := range classes.List {
-		value(c.Value)
-		w.boxes(c.Boxes)
+	var classes []class
+	index := map[V]int{}
+	for _, e := range entries {
+		i, ok := index[e.Value]
+		if !ok {
+			i, classes = len(classes), append(classes, class{value: e.Value})
+			index[e.Value] = i
+		}
+		classes[i].count++
+		classes[i].boxes = headerspace.AppendBox(classes[i].boxes, e.Box)
+	}
+	w.count(len(classes))
+	for _, c := range classes {
+		value(c.value)
+		w.count(c.count)
+		w.buf = append(w.buf, c.boxes...)
 	}
 }

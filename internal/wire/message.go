@@ -4,6 +4,7 @@
 package wire
 
 import (
+	"iter"
 	"net/netip"
 	"time"
 
@@ -27,6 +28,25 @@ type Addressed struct {
 type Entry[V comparable] struct {
 	Box   headerspace.Box
 	Value V
+}
+
+// Batches yields entries as many at a time as one message may hold, so that a whole
+// table is never spelt out at once. The slice is reused.
+func Batches[V comparable](entries iter.Seq2[headerspace.Box, V]) iter.Seq[[]Entry[V]] {
+	return func(yield func([]Entry[V]) bool) {
+		var batch []Entry[V]
+		for b, v := range entries {
+			if batch = append(batch, Entry[V]{b, v}); len(batch) == MaxBoxes {
+				if !yield(batch) {
+					return
+				}
+				batch = batch[:0]
+			}
+		}
+		if len(batch) > 0 {
+			yield(batch)
+		}
+	}
 }
 
 // Paths is the update (n, HS_aff, P): where one plane now takes some packets from

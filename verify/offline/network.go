@@ -55,16 +55,14 @@ func (n *network) apply(u update) error {
 	for next := 0; next < len(n.queue); next++ {
 		i := n.queue[next]
 		n.waiting[i] = false
-		changed := n.tables[i].Settle().Paths
-		if len(changed) == 0 {
-			continue
-		}
-		for _, j := range n.links[i] {
-			if err := n.tables[j].Receive(n.routers[i], changed); err != nil {
-				return err
-			}
-			if !n.waiting[j] {
-				n.waiting[j], n.queue = true, append(n.queue, j)
+		for changed := range n.tables[i].Settle() {
+			for _, j := range n.links[i] {
+				if err := n.tables[j].Receive(n.routers[i], changed); err != nil {
+					return err
+				}
+				if !n.waiting[j] {
+					n.waiting[j], n.queue = true, append(n.queue, j)
+				}
 			}
 		}
 	}

@@ -188,7 +188,7 @@ func Trace(doc report.Trace) string {
 		summary.add("Claim:", path(doc.Claim))
 	}
 	if doc.Requirement != "" {
-		summary.add("Stopped by:", fmt.Sprintf("%s, at %s", doc.Requirement, doc.At))
+		summary.add("At fault:", fmt.Sprintf("%s, at %s", doc.Requirement, doc.At))
 	}
 	summary.add("Why:", doc.Reason)
 	if len(doc.PolicyDiffers) > 0 {

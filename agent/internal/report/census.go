@@ -48,14 +48,13 @@ func CensusOf(s *router.Snapshot) Census {
 
 // MoveEvent describes a change of assignment.
 func MoveEvent(m headerspace.Class[composer.Move]) Event {
-	const named = 3
 	var sets []string
-	for _, b := range m.Boxes[:min(named, len(m.Boxes))] {
+	for _, b := range m.Boxes {
 		sets = append(sets, b.String())
 	}
 	text := strings.Join(sets, ", ")
-	if more := len(m.Boxes) - named; more > 0 {
-		text += fmt.Sprintf(" and %d more", more)
+	if m.Omitted > 0 {
+		text += fmt.Sprintf(" and %d more", m.Omitted)
 	}
 	to := m.Value.To
 	if to.Rival != "" {

@@ -7,6 +7,7 @@ import (
 	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/owner"
 	"github.com/magnalium/magnalium/internal/paths"
 )
 
@@ -71,22 +72,39 @@ func (q Query) pieces(s *router.Snapshot) iter.Seq2[*headerspace.Box, ident.Grou
 
 // A tally gathers the sets of each row, in the order in which the rows first come.
 type tally[K comparable] struct {
-	keys []K
-	sets map[K]*Sets
+	owners *owner.Map
+	limit  int
+	keys   []K
+	sets   map[K]*Sets
+	// The lookups cut a prefix finer than its rows need, so its pieces wait here to
+	// be joined again.
+	prefix  netip.Prefix
+	waiting headerspace.Map[*Sets]
 }
 
-func (t *tally[K]) add(key K, b *headerspace.Box, limit int) {
-	sets := t.sets[key]
-	if sets == nil {
-		if t.sets == nil {
-			t.sets = map[K]*Sets{}
+func newTally[K comparable](s *router.Snapshot, q Query) *tally[K] {
+	return &tally[K]{owners: s.Owners, limit: q.Limit, sets: map[K]*Sets{}}
+}
+
+func (t *tally[K]) add(key K, b headerspace.Box) {
+	if prefix := netip.PrefixFrom(b.First(), t.owners.At(&b).Bits()).Masked(); prefix != t.prefix {
+		t.flush()
+		t.prefix = prefix
+	}
+	if t.sets[key] == nil {
+		t.keys, t.sets[key] = append(t.keys, key), new(Sets)
+	}
+	t.waiting.Set(b, t.sets[key])
+}
+
+// flush must follow the last add.
+func (t *tally[K]) flush() {
+	for b, sets := range t.waiting.All() {
+		if sets.SetCount++; t.limit <= 0 || len(sets.Sets) < t.limit {
+			sets.Sets = append(sets.Sets, b.String())
 		}
-		sets = new(Sets)
-		t.keys, t.sets[key] = append(t.keys, key), sets
 	}
-	if sets.SetCount++; limit <= 0 || len(sets.Sets) < limit {
-		sets.Sets = append(sets.Sets, b.String())
-	}
+	t.waiting.Reset()
 }
 
 // Classes returns the LEC tables, in the order of the planes. They cover the
@@ -101,13 +119,14 @@ func Classes(s *router.Snapshot, q Query) []Class {
 		if q.Plane != "" && q.Plane != plane.Name {
 			continue
 		}
-		var t tally[key]
+		t := newTally[key](s, q)
 		for p, owners := range q.pieces(s) {
 			if !owners.IsEmpty() {
 				path, j := judge(s, plane, p, owners)
-				t.add(key{path, j}, p, q.Limit)
+				t.add(key{path, j}, *p)
 			}
 		}
+		t.flush()
 		for _, k := range t.keys {
 			rows = append(rows, Class{plane.Name, k.Judgement, k.path.At(s.Name).Routers(), *t.sets[k]})
 		}
@@ -117,12 +136,13 @@ func Classes(s *router.Snapshot, q Query) []Class {
 
 // Assignments returns the assignment table.
 func Assignments(s *router.Snapshot, q Query) []Assignment {
-	var t tally[assigned]
+	t := newTally[assigned](s, q)
 	for p, owners := range q.pieces(s) {
 		if a := assignment(s, p, owners); a.Step != "" && (q.Plane == "" || q.Plane == a.plane()) {
-			t.add(a, p, q.Limit)
+			t.add(a, *p)
 		}
 	}
+	t.flush()
 	rows := []Assignment{}
 	for _, k := range t.keys {
 		rows = append(rows, Assignment{k.outcome, k.plane(), k.Path.At(s.Name).Routers(), k.route(s), k.denial, *t.sets[k]})

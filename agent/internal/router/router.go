@@ -138,6 +138,7 @@ func (r *Router) table(name ident.Plane) *verify.Table {
 	t := r.tables[name]
 	if t == nil {
 		t = verify.NewTable(r.name, r.owners.Map())
+		t.OnProposal(r.composer.Touch)
 		for _, all := range headerspace.Everything() {
 			t.Touch(all)
 		}
@@ -205,18 +206,18 @@ func (r *Router) Settle(now time.Time) Output {
 	}
 
 	for _, name := range planes {
-		changes := r.tables[name].Settle()
-		for _, b := range changes.Proposals {
-			r.composer.Touch(b)
+		for changes := range r.tables[name].Settle() {
+			for _, e := range changes {
+				r.composer.Touch(e.Box)
+			}
+			r.broadcast("", &wire.Paths{Plane: name, Entries: changes})
 		}
-		for _, e := range changes.Paths {
-			r.composer.Touch(e.Box)
-		}
-		r.broadcast("", pathMessages(name, changes.Paths)...)
 	}
 
 	composed := r.composer.Settle(now)
-	r.broadcast("", offerMessages(composed.Offers)...)
+	for changes := range wire.Batches(composed.Offers) {
+		r.broadcast("", &wire.Offers{Entries: changes})
+	}
 	r.greet(now, planes)
 	for _, m := range slices.Concat(owners.Send, composed.Send) {
 		r.send(r.sessions[m.To], wire.Encode(m.Message))

@@ -10,7 +10,6 @@ import (
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/ident"
-	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
@@ -97,20 +96,18 @@ func (r *Router) send(s *session, payload []byte) {
 }
 
 // broadcast tells changes to the neighbours that have had the whole tables.
-func (r *Router) broadcast(except ident.Router, messages ...wire.Message) {
-	for _, m := range messages {
-		payload := wire.Encode(m)
-		for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
-			if s := r.sessions[name]; s.greeted && name != except {
-				r.send(s, payload)
-			}
+func (r *Router) broadcast(except ident.Router, m wire.Message) {
+	payload := wire.Encode(m)
+	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
+		if s := r.sessions[name]; s.greeted && name != except {
+			r.send(s, payload)
 		}
 	}
 }
 
 // greet sends the whole tables to new neighbours. The owners go first, so that no
-// path is judged before its destination is known. The offers go last, even if there
-// are none, and so tell the neighbour that it has had all reminders of claims.
+// path is judged before its destination is known. The offers go last, led by an empty
+// message, and so tell the neighbour that it has had all reminders of claims.
 func (r *Router) greet(now time.Time, planes []ident.Plane) {
 	var fresh []*session
 	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
@@ -121,48 +118,29 @@ func (r *Router) greet(now time.Time, planes []ident.Plane) {
 	if len(fresh) == 0 {
 		return
 	}
-	messages := r.owners.Whole(now)
+	toAll := func(m wire.Message) {
+		payload := wire.Encode(m)
+		for _, s := range fresh {
+			r.send(s, payload)
+		}
+	}
+	for _, m := range r.owners.Whole(now) {
+		toAll(m)
+	}
 	for _, name := range planes {
-		var entries []wire.Entry[paths.Path]
-		for b, path := range r.tables[name].Paths().All() {
-			entries = append(entries, wire.Entry[paths.Path]{Box: b, Value: path})
-		}
-		messages = append(messages, pathMessages(name, entries)...)
-	}
-	toAll := func(messages []wire.Message) {
-		for _, m := range messages {
-			payload := wire.Encode(m)
-			for _, s := range fresh {
-				r.send(s, payload)
-			}
+		for entries := range wire.Batches(r.tables[name].Paths().All()) {
+			toAll(&wire.Paths{Plane: name, Entries: entries})
 		}
 	}
-	toAll(messages)
 	for _, s := range fresh {
 		for _, m := range r.composer.Reminders(s.Neighbor) {
 			r.send(s, wire.Encode(m))
 		}
 	}
-	if messages = offerMessages(r.composer.Offers()); len(messages) == 0 {
-		messages = append(messages, new(wire.Offers))
+	toAll(new(wire.Offers))
+	for entries := range wire.Batches(r.composer.Offers()) {
+		toAll(&wire.Offers{Entries: entries})
 	}
-	toAll(messages)
-}
-
-func pathMessages(plane ident.Plane, entries []wire.Entry[paths.Path]) []wire.Message {
-	var messages []wire.Message
-	for part := range slices.Chunk(entries, wire.MaxBoxes) {
-		messages = append(messages, &wire.Paths{Plane: plane, Entries: part})
-	}
-	return messages
-}
-
-func offerMessages(entries []wire.Entry[wire.Offer]) []wire.Message {
-	var messages []wire.Message
-	for part := range slices.Chunk(entries, wire.MaxBoxes) {
-		messages = append(messages, &wire.Offers{Entries: part})
-	}
-	return messages
 }
 
 // peers holds the neighbours on each link, the longest unchanged first.

@@ -123,9 +123,10 @@ func weakestFirst(a, b route.Change) int {
 // the strongest down and then removed from the weakest up, so a route that is not
 // a packet's last is always hidden by one that is its first or last.
 func (c *Compiler) Changes() []route.Change {
-	dirty := c.dirty.Take(nil)
-	writes, stale := c.reselect(dirty)
-	for _, anchor := range c.dirtyAnchors(dirty) {
+	writes, stale := c.reselect()
+	anchors := c.dirtyAnchors()
+	writes = slices.Grow(writes, len(anchors))
+	for _, anchor := range anchors {
 		stale = append(stale, c.exceptions[anchor]...)
 		if c.anchors.Get(anchor) == 0 {
 			stale = append(stale, headerspace.Match{Dst: anchor})
@@ -159,7 +160,7 @@ func (c *Compiler) Changes() []route.Change {
 }
 
 // dirtyAnchors returns the anchors, present or just gone, whose routes may differ.
-func (c *Compiler) dirtyAnchors(dirty []headerspace.Box) []netip.Prefix {
+func (c *Compiler) dirtyAnchors() []netip.Prefix {
 	anchors := c.reshaped
 	for _, p := range c.reshaped {
 		if p.Bits() == 0 {
@@ -170,7 +171,7 @@ func (c *Compiler) dirtyAnchors(dirty []headerspace.Box) []netip.Prefix {
 		}
 	}
 	c.reshaped = nil
-	for _, b := range dirty {
+	for b := range c.dirty.Take() {
 		for p := range b.Pieces() {
 			if bits := c.anchors.Matches().At(p).Bits(); bits >= 0 {
 				anchor := netip.PrefixFrom(p.First(), bits).Masked()

@@ -16,13 +16,14 @@ func (c *Compiler) noteSelected(m headerspace.Match) {
 // reselect works out afresh the routes behind selectors, for the dirty destinations
 // and for all others that share such a route with them. It also returns the routes
 // that were there.
-func (c *Compiler) reselect(dirty []headerspace.Box) (writes []route.Change, stale []headerspace.Match) {
+func (c *Compiler) reselect() (writes []route.Change, stale []headerspace.Match) {
+	dirty := c.dirty.All()
 	if c.selected.Size() > 0 {
 		var (
 			region headerspace.Set
 			queue  []netip.Prefix
 		)
-		for _, b := range dirty {
+		for b := range dirty {
 			queue = slices.AppendSeq(queue, b.Prefixes())
 		}
 		for i := 0; i < len(queue); i++ {
@@ -42,10 +43,10 @@ func (c *Compiler) reselect(dirty []headerspace.Box) (writes []route.Change, sta
 				c.selected.Delete(dst)
 			}
 		}
-		dirty = region.Boxes(nil)
+		dirty = region.All()
 	}
 
-	for _, box := range dirty {
+	for box := range dirty {
 		for b, layers := range c.entries.Layers(box) {
 			for _, l := range layers[1:] {
 				e := l.Value.load()
