@@ -17,7 +17,7 @@ func (m *Map[V]) Layers(b Box) iter.Seq2[Box, []Layer[V]] {
 	return func(yield func(Box, []Layer[V]) bool) {
 		var layers []Layer[V]
 		m.lines[b.family].each(b.dst, func(s span, c cell[V]) bool {
-			layers = c.layers(layers[:0], b.family, Selector{})
+			layers = c.layers(layers[:0], b.family, Selector{}, nil)
 			return yield(Box{dst: s, family: b.family}, layers)
 		})
 	}
@@ -43,34 +43,64 @@ func (n *node[V]) fallback() cell[V] {
 	return n.steps[len(n.steps)-1].cell
 }
 
-func (c cell[V]) layers(out []Layer[V], f Family, sel Selector) []Layer[V] {
+// layers appends what gives the packets of a selector the values of c, when the
+// layers of lower tiers give them those of under. Under is nil if that is unknown.
+func (c cell[V]) layers(out []Layer[V], f Family, sel Selector, under *cell[V]) []Layer[V] {
 	n := c.node
-	if n == nil {
+	switch {
+	case under != nil && c.equal(*under):
+		return out
+	case n == nil:
 		return append(out, Layer[V]{sel, c.value})
 	}
-	fallback := n.fallback()
-	out = fallback.layers(out, f, sel)
-	for i, s := range n.steps {
-		if s.equal(fallback) {
-			continue
+
+	all, fallback := f.domain(n.field), n.fallback()
+	below := []step[V]{{all.lo, fallback}}
+	switch {
+	case under == nil || under.node == nil || under.node.field > n.field:
+		out = fallback.layers(out, f, sel, under)
+	case under.node.field == n.field && under.node.fallback().equal(fallback):
+		below = under.node.steps
+	default:
+		out = fallback.layers(out, f, sel, nil)
+	}
+	for r := all; ; {
+		i, j := holding(n.steps, r.lo), holding(below, r.lo)
+		part := r.clip(extent(n.steps, i, all.hi)).clip(extent(below, j, all.hi))
+		if !n.steps[i].equal(below[j].cell) {
+			for narrower := range sel.within(f, n.field, part) {
+				out = n.steps[i].layers(out, f, narrower, &below[j].cell)
+			}
 		}
-		switch r := extent(n.steps, i, f.domain(n.field).hi); n.field {
+		if part.hi == all.hi {
+			return out
+		}
+		r.lo = part.hi.next()
+	}
+}
+
+// within yields selectors that make up the packets of s whose field is in a range.
+func (s Selector) within(f Family, of field, r span) iter.Seq[Selector] {
+	return func(yield func(Selector) bool) {
+		switch of {
 		case src:
-			for sel.Src = range r.prefixes(f) {
-				out = s.layers(out, f, sel)
+			for s.Src = range r.prefixes(f) {
+				if !yield(s) {
+					return
+				}
 			}
 		case proto:
 			for p := r.lo.lo; p <= r.hi.lo; p++ {
-				sel.Proto = Proto(p)
-				out = s.layers(out, f, sel)
+				if s.Proto = Proto(p); !yield(s) {
+					return
+				}
 			}
 		case dport:
-			sel.DPort = r.ports()
-			out = s.layers(out, f, sel)
+			s.DPort = r.ports()
+			yield(s)
 		default:
-			sel.SPort = r.ports()
-			out = s.layers(out, f, sel)
+			s.SPort = r.ports()
+			yield(s)
 		}
 	}
-	return out
 }

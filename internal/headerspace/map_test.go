@@ -161,9 +161,9 @@ func TestPiecesPartitionABoxByEveryMapConsulted(t *testing.T) {
 }
 
 func TestLayersGiveEveryPacketItsValue(t *testing.T) {
-	for seed := range uint64(40) {
+	for seed := range uint64(150) {
 		r := rand.New(rand.NewPCG(seed, 3))
-		m, h := someMap(r, 3, 6)
+		m, h := someMap(r, 3, 8)
 		for range 20 {
 			p := somePacket(r, 3)
 			for dsts, layers := range m.Layers(p.Box()) {
