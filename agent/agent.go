@@ -68,7 +68,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 
 	l := &loop{
-		log: log, cfg: cfg, port: port, kernel: k, interfaces: interfaces,
+		log: log, cfg: cfg, key: key, port: port, kernel: k, interfaces: interfaces,
 		router: router.New(router.Config{
 			Name: cfg.Name, Settings: settings(cfg), Interfaces: interfaces, Inherited: inherited, InheritedPolicy: policy.Digest(k.Digest()), Seed: rand.Uint64(),
 		}, time.Now()),
@@ -122,11 +122,12 @@ func Check(configFile string) (warnings []string, err error) {
 	return cfg.Warnings(), nil
 }
 
-// Flush removes every route and rule that an agent has put in this network
-// namespace, and returns their number. It refuses while an agent runs, since that
+// Flush removes every route and rule that an agent or its bundled planes have put
+// in this network namespace, and returns their number. It refuses while an agent runs, since that
 // would put them back.
 func Flush(configFile string) (removed int, err error) {
-	if _, err := config.Load(configFile); err != nil {
+	cfg, err := config.Load(configFile)
+	if err != nil {
 		return 0, err
 	}
 	lock, err := lockNamespace()
@@ -134,5 +135,13 @@ func Flush(configFile string) (removed int, err error) {
 		return 0, err
 	}
 	defer lock.Close()
-	return kernel.Flush()
+	removed, err = kernel.Flush()
+	for _, p := range cfg.Planes {
+		if p.OLSR != nil && err == nil {
+			var more int
+			more, err = flushOLSR(p.Table)
+			removed += more
+		}
+	}
+	return removed, err
 }

@@ -33,6 +33,7 @@ const (
 type loop struct {
 	log        *slog.Logger
 	cfg        *config.Config
+	key        []byte
 	router     *router.Router
 	port       *ether.Port
 	kernel     *kernel.Kernel

@@ -21,6 +21,7 @@ const sourceRetry = time.Second
 // restarts only the one that it changes.
 type plane struct {
 	cfg             config.Plane
+	program         cp.Command // which may be empty
 	source, command task
 	status          store.Source
 }
@@ -65,7 +66,7 @@ func (l *loop) configurePlanes(ctx context.Context) {
 		if i < 0 || l.cfg.Planes[i].Source() != p.cfg.Source() {
 			sources.stop(p.source)
 		}
-		if i < 0 || !slices.Equal(l.cfg.Planes[i].Command, p.cfg.Command) {
+		if i < 0 || !sameCommand(l.program(l.cfg.Planes[i]), p.program) {
 			commands.stop(p.command)
 		}
 		if i < 0 {
@@ -83,10 +84,22 @@ func (l *loop) configurePlanes(ctx context.Context) {
 		if cfg.Source() != was.Source() {
 			l.startSource(ctx, p, sources)
 		}
-		if !slices.Equal(cfg.Command, was.Command) {
+		if program := l.program(cfg); !sameCommand(program, p.program) {
+			p.program = program
 			l.startCommand(ctx, p, commands)
 		}
 	}
+}
+
+func (l *loop) program(p config.Plane) cp.Command {
+	if p.OLSR != nil {
+		return olsrCommand(l.cfg, p.OLSR, l.key)
+	}
+	return cp.Command{Argv: p.Command}
+}
+
+func sameCommand(a, b cp.Command) bool {
+	return slices.Equal(a.Argv, b.Argv) && slices.Equal(a.Env, b.Env) && slices.Equal(a.Stdin, b.Stdin)
 }
 
 // startSource leaves the rules of an earlier source in force until the new one
@@ -113,11 +126,12 @@ func (l *loop) startSource(ctx context.Context, p *plane, after ending) {
 }
 
 func (l *loop) startCommand(ctx context.Context, p *plane, after ending) {
-	if p.status.Process = nil; len(p.cfg.Command) == 0 {
+	if p.status.Process = nil; len(p.program.Argv) == 0 {
 		return
 	}
 	p.status.Process = new(report.Process)
-	command := cp.Command{Argv: p.cfg.Command, Log: l.log.With("plane", p.cfg.Name)}
+	command := p.program
+	command.Log = l.log.With("plane", p.cfg.Name)
 	p.command = l.start(ctx, after, func(ctx context.Context) {
 		command.Run(ctx, func(now cp.Process) {
 			l.postFrom(ctx, func() {

@@ -46,7 +46,7 @@ func (l *loop) reload(ctx context.Context, file string, cfg *config.Config, key 
 			return fmt.Errorf("%s: %w", file, err)
 		}
 	}
-	l.cfg = cfg
+	l.cfg, l.key = cfg, key
 	l.port.SetKey(key)
 	l.port.SetHello(cfg.Hello)
 	l.router.Configure(time.Now(), settings(cfg))

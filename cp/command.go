@@ -9,6 +9,8 @@ import (
 	"runtime"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -27,6 +29,10 @@ const (
 type Command struct {
 	// Argv is the program and its arguments. No shell reads them.
 	Argv []string
+	// Env holds NAME=VALUE pairs that are added to this process's environment.
+	Env []string
+	// Stdin, unless nil, is a file that the program finds as its standard input.
+	Stdin []byte
 	// Log takes the program's output. Nil means the default logger.
 	Log *slog.Logger
 }
@@ -91,13 +97,21 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 
+	input, err := memoryFile(c.Stdin)
+	if err != nil {
+		return err
+	}
+	defer input.Close()
 	r, w, err := os.Pipe()
 	if err != nil {
 		return err
 	}
 	defer r.Close()
 	cmd := exec.Command(c.Argv[0], c.Argv[1:]...)
-	cmd.Stdout, cmd.Stderr = w, w
+	cmd.Stdout, cmd.Stderr, cmd.Env = w, w, append(os.Environ(), c.Env...)
+	if input != nil {
+		cmd.Stdin = input
+	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	err = cmd.Start()
 	_ = w.Close()
@@ -127,6 +141,23 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 	_ = r.SetReadDeadline(time.Now().Add(outputLinger))
 	<-logged
 	return err
+}
+
+// memoryFile returns a file with some content, or nil for nil. Unlike a pipe it can
+// be opened and read again, and it needs no writable file system.
+func memoryFile(content []byte) (*os.File, error) {
+	if content == nil {
+		return nil, nil
+	}
+	fd, err := unix.MemfdCreate("input", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	f := os.NewFile(uintptr(fd), "input")
+	if _, err := f.WriteAt(content, 0); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
 }
 
 // terminate asks a process group to end, and waits until it has or stopGrace is over.

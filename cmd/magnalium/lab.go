@@ -27,7 +27,7 @@ type labNameFlag struct {
 
 type labShapeFlags struct {
 	Topology string         `arg:"" help:"paper, line:N, ring:N, grid:RxC, or a file with \"a b [weight]\" on each line."`
-	Planes   []string       `default:"static,backup" help:"Control planes, most preferred first: static, backup, bird (or ospf), babeld (or babel)."`
+	Planes   []string       `default:"static,backup" help:"Control planes, most preferred first: static, backup, olsr, bird (or ospf), babeld (or babel)."`
 	Hello    time.Duration  `placeholder:"DURATION" help:"Liveness interval (default: 50ms, or 300ms above 20 routers)."`
 	Grace    *time.Duration `placeholder:"DURATION" help:"How long a route outlives its last verified path (default: the agent's)."`
 	NoRepair bool           `help:"Use only next hops that a plane proposes."`

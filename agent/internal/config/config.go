@@ -92,6 +92,9 @@ func Parse(file, text string) (*Config, error) {
 		}
 		c.Name = ident.Router(host)
 	}
+	if err := c.checkOLSR(root); err != nil {
+		return nil, err
+	}
 	return c, nil
 }
 

@@ -24,6 +24,8 @@ type Plane struct {
 	Table   uint32
 	Feed    string
 	Command []string
+	// OLSR is set for the bundled router, and then Table is the one that it fills.
+	OLSR *OLSR
 }
 
 // Source describes where the plane's rules come from. Equal sources read the same.
@@ -43,16 +45,24 @@ func (c *Config) plane(v value) (Plane, error) {
 		"feed":     into(&p.Feed, socketPath),
 		"command":  into(&p.Command, command),
 		"openflow": unsupported,
-		"olsr":     unsupported,
+		"olsr":     into(&p.OLSR, olsrPlane),
 	})
+	bundledAndMore := p.OLSR != nil && (p.Table != 0 || p.Feed != "" || p.Command != nil)
+	if p.OLSR != nil {
+		p.Table = p.OLSR.Table
+	}
 	switch {
 	case err != nil:
 	case p.Name == "":
 		err = v.errorf("a plane needs a name")
 	case p.Name == ident.Plane(composer.Repair) || p.Name == ident.Plane(composer.Local):
 		err = v.errorf("the name %s is reserved for what the agent does itself", p.Name)
+	case bundledAndMore:
+		err = v.errorf("plane %s is the bundled olsr, so it takes no table, feed or command beside that", p.Name)
 	case (p.Table == 0) == (p.Feed == ""):
-		err = v.errorf("plane %s needs exactly one source: table or feed", p.Name)
+		err = v.errorf("plane %s needs exactly one source: table, feed or olsr", p.Name)
+	case p.OLSR != nil && slices.ContainsFunc(c.Planes, func(q Plane) bool { return q.OLSR != nil }):
+		err = v.errorf("only one plane can be olsr, since its messages have one port")
 	case slices.ContainsFunc(c.Planes, func(q Plane) bool { return q.Name == p.Name }):
 		err = v.errorf("there is already a plane named %s", p.Name)
 	case slices.ContainsFunc(c.Planes, func(q Plane) bool { return q.Source() == p.Source() }):

@@ -33,6 +33,7 @@ type PlaneConfig struct {
 	Table   int         `yaml:"table,omitempty"`
 	Feed    string      `yaml:"feed,omitempty"`
 	Command []string    `yaml:"command,omitempty"`
+	OLSR    *OLSRConfig `yaml:"olsr,omitempty"`
 }
 
 // newConfig writes the files of a router's daemons, and returns its agent's
@@ -51,7 +52,9 @@ func (l *Lab) newConfig(r Router, programs map[ident.Plane]string) (*Config, err
 	}
 	for _, p := range l.Planes {
 		plane := PlaneConfig{Name: p.Name, Table: p.Table}
-		if !p.isStatic() {
+		if p.filler() == olsr {
+			plane = PlaneConfig{Name: p.Name, OLSR: l.olsrConfig(r, p.Table)}
+		} else if !p.isStatic() {
 			args, err := p.filler().setUp(l, r, p.Table)
 			if err != nil {
 				return nil, err

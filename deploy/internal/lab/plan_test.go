@@ -66,13 +66,12 @@ func TestDefaults(t *testing.T) {
 
 func TestBadSettings(t *testing.T) {
 	for want, s := range map[string]Settings{
-		`"../x" cannot name a lab`:    {Name: "../x"},
-		"up to 32":                    {Name: strings.Repeat("x", 33)},
-		"sdn is not in this release":  {Planes: []string{"sdn"}},
-		"olsr is not in this release": {Planes: []string{"static", "olsr"}},
-		`there is no plane "rip"`:     {Planes: []string{"rip"}},
-		"ospf is given twice":         {Planes: []string{"bird", "ospf"}},
-		"cannot be negative":          {Hello: -1},
+		`"../x" cannot name a lab`:   {Name: "../x"},
+		"up to 32":                   {Name: strings.Repeat("x", 33)},
+		"sdn is not in this release": {Planes: []string{"sdn"}},
+		`there is no plane "rip"`:    {Planes: []string{"rip"}},
+		"ospf is given twice":        {Planes: []string{"bird", "ospf"}},
+		"cannot be negative":         {Hello: -1},
 	} {
 		if _, err := plan(t, "paper", s); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v gave %v, want %s", s, err, want)

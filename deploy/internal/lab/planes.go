@@ -24,6 +24,7 @@ type filler struct {
 	// paths gives the routes of a static plane.
 	paths func(g *topology.Graph, dst int) topology.Tree
 
+	// A daemon that the agent bundles has neither a program nor a setUp.
 	program, debianPackage string
 	// setUp writes the daemon's files for a router and returns its arguments.
 	setUp func(l *Lab, r Router, table int) ([]string, error)
@@ -32,10 +33,12 @@ type filler struct {
 var (
 	bird   = &filler{program: "bird", debianPackage: "bird2", setUp: (*Lab).setUpBIRD}
 	babeld = &filler{program: "babeld", debianPackage: "babeld", setUp: (*Lab).setUpBabeld}
+	olsr   = &filler{}
 
 	fillers = map[ident.Plane]*filler{
 		"static": {paths: (*topology.Graph).Shortest},
 		"backup": {paths: (*topology.Graph).Alternative},
+		"olsr":   olsr,
 		"bird":   bird, "ospf": bird,
 		"babeld": babeld, "babel": babeld,
 	}
@@ -46,7 +49,7 @@ func (p Plane) filler() *filler { return fillers[p.Name] }
 func (p Plane) isStatic() bool { return p.filler().paths != nil }
 
 func planPlanes(words []string) ([]Plane, error) {
-	const choices = "choose from static, backup, bird (or ospf) and babeld (or babel)"
+	const choices = "choose from static, backup, olsr, bird (or ospf) and babeld (or babel)"
 	if len(words) == 0 {
 		words = []string{"static", "backup"}
 	}
@@ -54,7 +57,7 @@ func planPlanes(words []string) ([]Plane, error) {
 	for i, word := range words {
 		plane := Plane{Name: ident.Plane(word), Table: firstTable + i}
 		switch {
-		case word == "sdn" || word == "olsr":
+		case word == "sdn":
 			return nil, fmt.Errorf("the plane %s is not in this release: %s", word, choices)
 		case plane.filler() == nil:
 			return nil, fmt.Errorf("there is no plane %q: %s", word, choices)
@@ -80,10 +83,10 @@ func (p *Plan) Table(plane string) (int, error) {
 func (p *Plan) findPrograms() (map[ident.Plane]string, error) {
 	paths := map[ident.Plane]string{}
 	for _, plane := range p.Planes {
-		if plane.isStatic() {
+		f := plane.filler()
+		if f.program == "" {
 			continue
 		}
-		f := plane.filler()
 		for _, dir := range []string{"", "/usr/local/sbin", "/usr/sbin", "/sbin"} {
 			if path, err := exec.LookPath(filepath.Join(dir, f.program)); err == nil {
 				paths[plane.Name] = path
