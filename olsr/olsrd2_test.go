@@ -100,8 +100,10 @@ func TestARingThatAlternatesWithOlsrd2(t *testing.T) {
 
 		// olsrd2 reads only the first part of a split TC, and must keep routing with it.
 		o.Attach = networksOf(7)
-		for n := range 1000 {
-			o.Attach = append(o.Attach, netip.PrefixFrom(netip.AddrFrom4([4]byte{11, byte(n >> 3), byte(n * 31), 0}), 24))
+		// Addresses that do not compress need few routes, of which olsrd2 loses some
+		// when the kernel is slow.
+		for n := range byte(100) {
+			o.Attach = append(o.Attach, netip.PrefixFrom(netip.AddrFrom16([16]byte{0xfd, 1 + n, 15: 1 + n}), 128))
 		}
 		split.start(o)
 		hosts[0].awaitNetworks(7)
