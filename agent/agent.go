@@ -95,7 +95,7 @@ func load(file string) (*config.Config, []byte, error) {
 }
 
 func settings(cfg *config.Config) router.Settings {
-	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy}
+	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy, Runs: cfg.Runs}
 	for _, p := range cfg.Planes {
 		s.Planes = append(s.Planes, p.Name)
 	}

@@ -99,10 +99,11 @@ func (c *Composer) assignDirty() {
 
 func (c *Composer) assign(p *headerspace.Box) Assignment {
 	a, owners := c.states.at(p).assignment(), c.owners.At(p)
-	if a.Step == "" && c.policy.IsSteered(p) {
+	if a.Step == "" && c.policy.IsSteered(p) && c.policy.Demand(p) != nil {
 		a.Step = Drop
 	}
-	if b, binds := c.bind(p); binds && a.Step != "" && a.Step != Local {
+	b, binds := c.bind(p)
+	if a.Step != "" && a.Step != Local && (binds || c.policy.Demand(p).Claimed()) {
 		a = b.assignment(c.self)
 		a.Retrace = c.retrace.At(p).path
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 // maxHolds is how many owners of one source can claim through one router.
-const maxHolds = 4
+const maxHolds = 8
 
 // A claim is a whole path, and the plane that it came from.
 type claim struct {
@@ -135,7 +135,8 @@ type matter struct {
 
 func (c *Composer) open(p *headerspace.Box) matter {
 	m := matter{Composer: c, binding: c.bindings.at(p), piece: p, demand: c.policy.Demand(p), owners: c.owners.At(p).Value}
-	if m.demand.Claimed() {
+	// The far end is never an ingress, and its own prefixes must not cut the piece.
+	if m.demand.Claimed() && !m.owners.Has(c.self) {
 		m.sources = c.ownSources.AtMirror(p)
 	}
 	return m
@@ -149,19 +150,14 @@ func (m *matter) close() bool {
 	for _, terms := range m.outbox {
 		m.claimsOut.Add(terms, *m.piece)
 	}
-	if !m.bindings.set(*m.piece, m.binding) {
-		return false
+	var back claim
+	if h := m.firstHeld(""); h != nil && h.path.Last() == m.self && m.demand.Symmetric() {
+		back = claim{h.path.Reverse(), h.plane}
 	}
-	if m.owners.Has(m.self) || m.retrace.Size() > 0 {
-		var back claim
-		if h := m.firstHeld(""); h != nil && h.path.Last() == m.self {
-			back = claim{h.path.Reverse(), h.plane}
-		}
-		if m.retrace.Set(m.piece.Mirror(), back) {
-			m.unassigned.Add(m.piece.Mirror())
-		}
+	if m.retrace.Set(m.piece.Mirror(), back) {
+		m.unassigned.Add(m.piece.Mirror())
 	}
-	return true
+	return m.bindings.set(*m.piece, m.binding)
 }
 
 // pass sends a message one hop in the direction of its stage, unless the path
@@ -172,21 +168,31 @@ func (m *matter) pass(t wire.Terms) {
 	}
 }
 
-// bind brings the claims on a piece up to date, and reports whether they decide
-// what becomes of it.
+// bind brings the claims on a piece up to date, and reports whether one of them has
+// given it a route.
 func (c *Composer) bind(p *headerspace.Box) (binding, bool) {
-	if !c.policy.Demand(p).Claimed() && c.bindings.isZeroAt(p) {
+	if c.bindings.isZeroAt(p) && !c.mayLead(p) {
 		return binding{}, false
 	}
 	m := c.open(p)
 	m.review()
-	if m.sources.IsEmpty() || m.owners.Has(c.self) {
+	if m.sources.IsEmpty() {
 		m.ingress = ingress{}
 	} else {
 		m.lead()
 	}
 	m.close()
-	return m.binding, m.demand.Claimed() || m.via.IsValid()
+	return m.binding, m.via.IsValid()
+}
+
+// mayLead reports whether the router should claim a path for p's packets. The tests
+// that cut a piece by its sources come last.
+func (c *Composer) mayLead(p *headerspace.Box) bool {
+	if !c.policy.Claims || c.policy.Unsure {
+		return false
+	}
+	owners := c.owners.At(p).Value
+	return !owners.IsEmpty() && !owners.Has(c.self) && c.policy.Demand(p).Claimed() && !c.ownSources.AtMirror(p).IsEmpty()
 }
 
 // review ends the claims that have expired, lost their link or become wrong.
@@ -263,7 +269,7 @@ func (m *matter) acceptable(path paths.Path) bool {
 // wouldMisleadOwn reports whether packets that enter here, from a source that
 // this router owns too, would break the policy on the rest of another's path.
 func (m *matter) wouldMisleadOwn(path paths.Path) bool {
-	return !m.sources.IsEmpty() && path.Last() != m.self && m.demand.Check(path.From(m.self)).Breaks()
+	return !m.sources.IsEmpty() && m.demand.Check(path.From(m.self)).Breaks()
 }
 
 // revoke ends a claim here, and says so in both directions.

@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/owner"
+	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/wire"
@@ -40,6 +41,8 @@ type Settings struct {
 	Planes []Plane
 	Repair bool
 	Grace  time.Duration
+	// Runs reports whether there may be neighbours on an interface.
+	Runs func(name string) bool
 }
 
 // A Plane is a control plane and its live LEC table.
@@ -91,7 +94,7 @@ type Composer struct {
 	states      sharedMap[state]
 	undecided   headerspace.Set
 	bindings    sharedMap[binding]
-	retrace     headerspace.Map[claim] // the reverse of each claim that ends here
+	retrace     headerspace.Map[claim] // the reverse of each symmetric claim that ends here
 	assignments sharedMap[Assignment]
 	unassigned  headerspace.Set
 	routes      compile.Compiler
@@ -121,7 +124,7 @@ type received struct {
 func New(cfg Config, now time.Time) *Composer {
 	c := &Composer{
 		self: cfg.Self, owners: cfg.Owners, neighbors: new(adjacency.Table), policy: new(policy.Table),
-		inheritance: inheritance{entries: cfg.Inherited, digest: cfg.InheritedPolicy, trusted: true},
+		inheritance: inheritance{entries: cfg.Inherited, restarted: len(cfg.Inherited) > 0, digest: cfg.InheritedPolicy, trusted: true},
 		start:       now.Add(-1), random: rand.New(rand.NewPCG(cfg.Seed, 0)),
 	}
 	c.nextID = c.random.Uint64() | 1
@@ -141,6 +144,19 @@ func (c *Composer) SetPolicy(t *policy.Table) {
 	}
 	for _, p := range t.Steered {
 		c.routes.Anchor(p, compile.Steered, true)
+	}
+	// A route whose path can no longer be seen may cross a router that is now avoided.
+	var unseen headerspace.Set
+	c.states.where(&unseen, func(s state) bool {
+		return s.via.IsValid() && s.inherited == 0 && s.offer.Path.Fate() != paths.Delivered
+	})
+	for b := range unseen.All() {
+		for p := range b.Pieces() {
+			if s, before := c.states.at(p), c.policy.Avoided(p); before.Union(t.Avoided(p)) != before {
+				s.confirmed = false
+				c.revise(*p, s)
+			}
+		}
 	}
 	c.policy, c.trusted = t, c.trusted && t.Stamp == c.digest
 	c.undecided.AddEverything()
@@ -193,7 +209,7 @@ func (c *Composer) TouchHeard(b headerspace.Box) {
 		return
 	}
 	for p := range b.Pieces() {
-		if c.policy.Demand(p).Claimed() && !c.ownSources.AtMirror(p).IsEmpty() {
+		if c.mayLead(p) {
 			c.unassigned.Add(*p)
 		}
 	}
@@ -239,6 +255,7 @@ func (c *Composer) Settle(now time.Time) Output {
 	c.now, c.jitter = instant(now.Sub(c.start)), 1+c.random.Float64()
 	c.moves = headerspace.Classes[Move]{Keep: movesNamed}
 	c.inherit()
+	c.Newcomer(now)
 	if c.alarm.reached(c.now) {
 		c.alarm = 0
 		c.states.where(&c.undecided, func(s state) bool { return c.due(s.deadline()) })
@@ -301,6 +318,9 @@ func (c *Composer) Offers() iter.Seq2[headerspace.Box, wire.Offer] {
 // Deadline returns when Settle is next due, if it ever is without an input.
 func (c *Composer) Deadline() (time.Time, bool) {
 	next := sooner(c.alarm, c.ends)
+	if !c.acquainted {
+		next = sooner(next, instant(1).plus(c.settings.Grace))
+	}
 	return c.start.Add(time.Duration(next)), next != 0
 }
 

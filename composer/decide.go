@@ -15,7 +15,7 @@ import (
 // since every lookup shrinks the piece to the packets that share the answer.
 func (c *Composer) decide(p *headerspace.Box, s *state) {
 	owners := c.owners.At(p)
-	q := question{p, owners.Value, c.policy.Avoided(p), s}
+	q := question{piece: p, owners: owners.Value, state: s}
 	inherited := s.inherited > 0 && !s.graceEnds.reached(c.now)
 	if q.owners.Has(c.self) {
 		if !inherited || owners.Bits()+1 >= int(s.inherited) {
@@ -36,6 +36,7 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 		s.movers, s.moversEnd = ident.Group{}, 0
 	}
 
+	q.avoid = c.policy.Avoided(p)
 	c.follow(p, s)
 	// An inherited route is as good as the policy under which it was installed.
 	if s.inherited > 0 && !c.trusted && !q.avoid.IsEmpty() || s.inherited == 0 && s.offer.Path.Meets(q.avoid) {
@@ -52,7 +53,8 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 	} else {
 		s.probe, s.withdrawn = probe{}, true
 	}
-	if s.withdrawn {
+	// A packet that only we take for claimed gets no claim, so nobody may count on us.
+	if s.withdrawn || c.policy.Unsure && c.policy.Demand(p).Claimed() {
 		s.offer.Held = s.offer.Path.Fate() == paths.Delivered
 	}
 	c.age(q)

@@ -166,7 +166,7 @@ func (c *Composer) answered(m *wire.Probe) {
 				s.probe.answered = true
 			} else {
 				s.probe.id = 0
-				s.probe.refused(c.now, c.jitter)
+				s.probe.refused(c.now, c.jitter, retryDoubles)
 			}
 			c.revise(*p, s)
 		}

@@ -57,8 +57,8 @@ func (m *matter) lead() {
 	}
 
 	if a.stage == wire.Commit {
-		if !a.due.reached(m.now) && (want == a.claim || own.held() && !own.doubted) {
-			return
+		if !a.due.reached(m.now) {
+			return // Giving it up would cost packets, and an answer is sure to come.
 		}
 		m.abandon(own)
 	}
@@ -90,7 +90,7 @@ func (m *matter) commit(own *hold) {
 	case m.inherited != 0 && !own.held():
 		// The plane that gave the inherited path may not be back yet.
 		a.stage = wire.Reject
-		a.refused(m.now, m.jitter)
+		a.refused(m.now, m.jitter, urgentDoubles)
 		a.due = sooner(a.due, m.inherited)
 		return
 	case m.inherited != 0 || !m.demand.KeepsWaypoints(own.path, a.path):
@@ -135,9 +135,15 @@ func (m *matter) answered(t wire.Terms) {
 	case t.Stage == wire.Done:
 		m.ingress.rival, m.ingress.step, *a = "", Claimed, attempt{}
 	default:
-		m.abandon(m.holdOf(m.self))
+		own, doubles := m.holdOf(m.self), uint8(retryDoubles)
+		m.abandon(own)
+		if own.until != 0 || m.inherited != 0 {
+			doubles = urgentDoubles
+		} else if t.Rival != "" {
+			doubles = conflictDoubles
+		}
 		m.ingress.rival, a.stage = t.Rival, wire.Reject
-		a.refused(m.now, m.jitter)
+		a.refused(m.now, m.jitter, doubles)
 	}
 }
 
@@ -191,6 +197,10 @@ func (m *matter) shortestBy(links []adjacency.Link) paths.Path {
 }
 
 func (m *matter) complies(path paths.Path) bool {
-	return verify.Judge(path, m.owners) == verify.OK && !m.demand.Check(path).Breaks() &&
-		(!m.demand.Symmetric() || !m.policy.ReverseDemand(m.piece).Check(path.Reverse()).Breaks())
+	if verify.Judge(path, m.owners) != verify.OK || m.demand.Check(path).Breaks() {
+		return false
+	}
+	// Another owner of the source would keep the answers for itself.
+	return !m.demand.Symmetric() ||
+		!path.Meets(m.sources.Without(m.self)) && !m.policy.ReverseDemand(m.piece).Check(path.Reverse()).Breaks()
 }

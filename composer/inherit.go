@@ -1,8 +1,11 @@
 package composer
 
 import (
+	"time"
+
 	"github.com/magnalium/magnalium/composer/internal/compile"
 	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 )
@@ -15,6 +18,12 @@ type inheritance struct {
 	trusted bool
 	// ends is when the grace time of the entries does, and zero after that.
 	ends instant
+	// restarted is whether there were any.
+	restarted bool
+	// acquainted is set once a neighbour on every link has sent its tables, or has
+	// had the grace time to. Until then, one may be sending us packets on the strength
+	// of something that we have forgotten.
+	acquainted bool
 }
 
 // inherit turns the kernel's entries back into states, and later lets go of their
@@ -48,6 +57,25 @@ func (c *Composer) inherit() {
 		c.ends = 0
 		c.routes.Release(compile.Inherited)
 	}
+}
+
+// Newcomer reports whether the router has neither routes of its own to go by, nor
+// heard yet what all of its neighbours know.
+func (c *Composer) Newcomer(now time.Time) bool {
+	if !c.acquainted {
+		heard := map[ident.IfIndex]bool{}
+		for _, all := range headerspace.Everything() {
+			for _, l := range c.neighbors.Links(all.Family()) {
+				heard[l.IfIndex] = heard[l.IfIndex] || c.greeted.Has(l.Neighbor)
+			}
+		}
+		c.acquainted = !c.greeted.IsEmpty()
+		for index, ifc := range c.neighbors.Interfaces() {
+			c.acquainted = c.acquainted && (heard[index] || !ifc.Up || !ifc.Ethernet || !c.settings.Runs(ifc.Name))
+		}
+		c.acquainted = c.acquainted || now.Sub(c.start) > c.settings.Grace
+	}
+	return !c.acquainted && (!c.restarted || !c.trusted)
 }
 
 // awaitsDenials reports whether the kernel's denials are better than ours, since

@@ -112,9 +112,12 @@ type backoff struct {
 }
 
 const (
-	// retryPause is the least pause after a refusal. It doubles up to four seconds.
-	retryPause   = 2 * time.Millisecond
-	retryDoubles = 11
+	// retryPause is the least pause after a refusal. It doubles up to a second, but
+	// less while a grace time runs out, and more for a conflict, which may last.
+	retryPause      = 2 * time.Millisecond
+	retryDoubles    = 9
+	urgentDoubles   = 5
+	conflictDoubles = 11
 	// answerTimeout is the wait for an answer, which only a session that ends can
 	// lose. It doubles, so that a slow path still gets its answer through.
 	answerTimeout  = 2 * time.Second
@@ -126,7 +129,7 @@ func (b *backoff) asked(now instant) { b.due = now.plus(answerTimeout << b.timeo
 func (b *backoff) timedOut() { b.timeouts = min(b.timeouts+1, timeoutDoubles) }
 
 // refused sets the time of the next attempt. Jitter runs from 1 to 2.
-func (b *backoff) refused(now instant, jitter float64) {
-	b.due = now.plus(time.Duration(jitter * float64(retryPause<<b.refusals)))
-	b.refusals = min(b.refusals+1, retryDoubles)
+func (b *backoff) refused(now instant, jitter float64, doubles uint8) {
+	b.due = now.plus(time.Duration(jitter * float64(retryPause<<min(b.refusals, doubles))))
+	b.refusals = min(b.refusals+1, doubles)
 }

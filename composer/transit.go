@@ -14,7 +14,7 @@ const (
 	// preparedLife outlasts the longest wait of an ingress for an answer.
 	preparedLife = 2 * answerTimeout << timeoutDoubles
 	// turnLife outlasts its longest pause before it asks again.
-	turnLife = 3 * retryPause << retryDoubles
+	turnLife = 3 * retryPause << conflictDoubles
 )
 
 // serve plays this router's part in a claim, as its ingress, its far end, or a
@@ -189,20 +189,11 @@ func (m *matter) ownsSource(r ident.Router) bool {
 // ingress's packets on a claim from before we started. That takes a source with
 // several owners, or one that a default route's owner may wrongly think its own.
 func (m *matter) mayHaveUnknownRival() bool {
-	if instant(1).plus(m.settings.Grace).reached(m.now) {
+	if m.acquainted {
 		return false
 	}
-	heard := map[ident.IfIndex]bool{}
-	for _, l := range m.neighbors.Links(m.piece.Family()) {
-		heard[l.IfIndex] = heard[l.IfIndex] || m.greeted.Has(l.Neighbor)
-	}
-	for index, ifc := range m.neighbors.Interfaces() {
-		if ifc.Ethernet && ifc.Up && !heard[index] {
-			sources := m.Composer.owners.AtMirror(m.piece)
-			return sources.Bits() == 0 || sources.Value.Len() > 1
-		}
-	}
-	return false
+	sources := m.Composer.owners.AtMirror(m.piece)
+	return sources.Bits() == 0 || sources.Value.Len() > 1
 }
 
 // broken takes news from downstream to the ingress.

@@ -25,6 +25,9 @@ func (d *Demand) Symmetric() bool {
 	return d != nil && slices.ContainsFunc(d.requirements, func(r *Requirement) bool { return r.Symmetric })
 }
 
+// Retraced reports whether the packet's path is tied to that of the other direction.
+func (d *Demand) Retraced() bool { return d != nil && (d.answers != nil || d.Symmetric()) }
+
 // Follows reports whether the packet takes the reverse of the path that the far
 // end picks. Where both directions are symmetric, the lower name picks.
 func (d *Demand) Follows(sources, owners ident.Group) bool {

@@ -11,7 +11,7 @@ import (
 )
 
 // maxStray bounds the ranges that a missing router may own. Each costs kernel
-// rules, so beyond it all sources count.
+// rules, so beyond it none counts.
 const maxStray = 256
 
 // Sources is what the routers named in from stand for at one moment.
@@ -21,13 +21,14 @@ type Sources struct {
 	// source: one that nobody owns, or only by a default route.
 	missing ident.Group
 	stray   []headerspace.Box
+	unsure  bool
 	// own is a digest of this router's prefixes, if it is named.
 	own Digest
 }
 
-// SourcesOf looks the policy's routers up. To a router that has just started, all
-// sources are stray: a missing router may own a prefix within another's.
-func SourcesOf(policy []Requirement, registry *owner.Registry, justStarted bool) Sources {
+// SourcesOf looks the policy's routers up. To a newcomer all sources are stray:
+// a missing router may own a prefix within another's.
+func SourcesOf(policy []Requirement, registry *owner.Registry, newcomer bool) Sources {
 	s := Sources{owned: map[ident.Router][]headerspace.Box{}}
 	for i := range policy {
 		for _, r := range policy[i].From {
@@ -44,6 +45,7 @@ func SourcesOf(policy []Requirement, registry *owner.Registry, justStarted bool)
 	if _, named := s.owned[self]; named {
 		s.own = hash(fmt.Sprint(prefixes))
 	}
+	s.unsure = newcomer && !s.missing.IsEmpty()
 	var stray headerspace.Set
 	owned := map[ident.Router]*headerspace.Set{}
 	for r := range s.owned {
@@ -51,7 +53,7 @@ func SourcesOf(policy []Requirement, registry *owner.Registry, justStarted bool)
 	}
 	for _, all := range headerspace.Everything() {
 		for b, owners := range registry.Map().Within(all) {
-			if (owners.Bits() <= 0 || justStarted) && !s.missing.IsEmpty() {
+			if (owners.Bits() <= 0 || newcomer) && !s.missing.IsEmpty() {
 				stray.Add(b)
 			}
 			for r := range owners.Value.All() {
@@ -65,8 +67,7 @@ func SourcesOf(policy []Requirement, registry *owner.Registry, justStarted bool)
 		s.owned[r] = slices.Collect(set.All())
 	}
 	if s.stray = slices.Collect(stray.All()); len(s.stray) > maxStray {
-		all := headerspace.Everything()
-		s.stray = all[:]
+		s.stray = nil
 	}
 	return s
 }
@@ -76,7 +77,7 @@ func (s Sources) Missing() ident.Group { return s.missing }
 
 // Equal reports whether a policy means the same under both.
 func (s Sources) Equal(t Sources) bool {
-	return s.own == t.own && s.missing == t.missing && slices.Equal(s.stray, t.stray) && maps.EqualFunc(s.owned, t.owned, slices.Equal)
+	return s.unsure == t.unsure && s.own == t.own && s.missing == t.missing && slices.Equal(s.stray, t.stray) && maps.EqualFunc(s.owned, t.owned, slices.Equal)
 }
 
 // cover returns the packets to which a requirement applies. One that steers also

@@ -21,12 +21,14 @@ type Table struct {
 	Requirements int
 	// Missing holds the routers in from that have not been heard of.
 	Missing ident.Group
+	// Unsure is whether those are taken to own every source for now.
+	Unsure bool
 	// Denials holds the denied packets. They may overlap.
 	Denials []headerspace.Match
 	// DeniesFrom is whether they depend on who owns which source.
 	DeniesFrom bool
-	// Steered holds the destinations that a requirement on paths names. They are
-	// dropped while nobody owns them, so that they cannot slip by a default route.
+	// Steered holds the destinations that a requirement on paths names. Its packets
+	// are dropped while nobody owns them, so that they cannot slip by a default route.
 	Steered []netip.Prefix
 	// Claims is whether any packet is claimed.
 	Claims bool
@@ -39,7 +41,7 @@ type Table struct {
 
 // Compile returns the table of a policy. All requirements that match a packet apply.
 func Compile(policy []Requirement, sources Sources) *Table {
-	t := &Table{Digest: DigestOf(policy), Requirements: len(policy), Missing: sources.missing}
+	t := &Table{Digest: DigestOf(policy), Requirements: len(policy), Missing: sources.missing, Unsure: sources.unsure}
 	t.Stamp = t.Digest ^ sources.own
 	// Backwards, so that the first denial of a packet is the one that is named.
 	for i := range slices.Backward(policy) {

@@ -80,7 +80,7 @@ func parser[T any](parse func(string) (T, error)) func(value) (T, error) {
 }
 
 func requirementName(s string) (string, error) {
-	if len(s) > maxRequirementName || strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) }) {
+	if len(s) > maxRequirementName || strings.ContainsFunc(s, func(r rune) bool { return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) }) {
 		return "", fmt.Errorf("a name is at most %d bytes of printable text", maxRequirementName)
 	}
 	return s, nil

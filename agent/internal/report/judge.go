@@ -57,8 +57,11 @@ func violation(s *router.Snapshot, p *headerspace.Box, path paths.Path, owners i
 		return demand.Check(paths.New(paths.Delivered, append(behind[:slices.Index(behind, s.Name)], path.Routers()...)...))
 	}
 	v := demand.Check(path)
+	if v.Breaks() || !demand.Retraced() {
+		return v
+	}
 	switch sources := s.Owners.AtMirror(p).Value; {
-	case v.Breaks() || !sources.Has(s.Name):
+	case !sources.Has(s.Name):
 	case demand.Follows(sources, owners):
 		v = demand.CheckReverse(path, a.Retrace)
 	case demand.Symmetric():

@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 )
 
@@ -35,6 +36,38 @@ func BenchmarkRing(b *testing.B) {
 	}
 }
 
+// BenchmarkPolicy is their work when 1,000 requirements come in force over the
+// 10,000 prefixes of one router, each requirement with its own port.
+func BenchmarkPolicy(b *testing.B) {
+	for b.Loop() {
+		b.StopTimer()
+		r := newRing(40_000)
+		r.settle()
+		all := make([]policy.Requirement, 1000)
+		for n, dst := range r[2].settings.Prefixes {
+			i := n % len(all)
+			port := uint16(1000 + 2*i)
+			all[i] = policy.Requirement{Dst: append(all[i].Dst, dst), Proto: []headerspace.Proto{headerspace.UDP}, DPort: []headerspace.Ports{{First: port, Last: port}}}
+			switch i % 3 {
+			case 0:
+				all[i].Deny = true
+			case 1:
+				all[i].Via, all[i].Src = []ident.Router{"d"}, r[0].settings.Prefixes[:1]
+			case 2:
+				all[i].Avoid = []ident.Router{"b"}
+			}
+		}
+		b.StartTimer()
+		for _, each := range r {
+			each.settings.Policy = all
+			each.Configure(time.Time{}, each.settings)
+		}
+		if r.settle() == 0 {
+			b.Fatal("no route was installed")
+		}
+	}
+}
+
 type ring [4]*Router
 
 func ringName(i int) ident.Router { return ident.Router(rune('a' + i%4)) }
@@ -46,7 +79,7 @@ func newRing(prefixes int) (r ring) {
 	}
 	near, far := []netip.Prefix{netip.MustParsePrefix("fe80::1/64")}, []netip.Addr{netip.MustParseAddr("fe80::2")}
 	for i := range r {
-		settings := Settings{Prefixes: owned[i], Planes: []ident.Plane{"left", "right"}, Repair: true, Grace: time.Minute}
+		settings := Settings{Prefixes: owned[i], Planes: []ident.Plane{"left", "right"}, Repair: true, Grace: time.Minute, Runs: func(string) bool { return true }}
 		r[i] = New(Config{Name: ringName(i), Settings: settings, Seed: uint64(i), Interfaces: []netif.Interface{
 			{Index: 1, Up: true, Addrs: near}, {Index: 2, Up: true, Addrs: near},
 		}}, time.Time{})

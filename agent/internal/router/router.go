@@ -48,6 +48,8 @@ type Settings struct {
 	Repair bool
 	Grace  time.Duration
 	Policy []policy.Requirement
+	// Runs reports whether the router looks for neighbours on an interface.
+	Runs func(name string) bool
 }
 
 // Output is what one Settle asks for, in the order in which it must be done.
@@ -86,9 +88,7 @@ type Router struct {
 	composer *composer.Composer
 	policy   *policy.Table // nil when it must be compiled again
 	sources  policy.Sources
-	// young is when the router will have had the grace time to hear of all others,
-	// and zero after that.
-	young time.Time
+	newcomer bool // as the policy was compiled
 
 	sessions   map[ident.Router]*session
 	interfaces []netif.Interface
@@ -103,7 +103,6 @@ type Router struct {
 func New(cfg Config, now time.Time) *Router {
 	r := &Router{
 		name:     cfg.Name,
-		young:    now.Add(cfg.Settings.Grace),
 		owners:   owner.New(cfg.Name, cfg.Seed, now),
 		tables:   map[ident.Plane]*verify.Table{},
 		gaps:     map[ident.Plane][]verify.Gap{},
@@ -129,7 +128,7 @@ func (r *Router) Configure(now time.Time, s Settings) {
 	for i, name := range s.Planes {
 		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
 	}
-	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace})
+	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace, Runs: s.Runs})
 	r.owners.Own(now, s.Prefixes)
 	r.owners.SetPolicy(now, uint64(policy.DigestOf(s.Policy)))
 }
@@ -188,13 +187,7 @@ func (r *Router) Settle(now time.Time) Output {
 
 	r.owners.Tick(now)
 	owners := r.owners.Drain()
-	grown := !r.young.IsZero() && !now.Before(r.young)
-	if grown {
-		r.young = time.Time{}
-	}
-	if r.policy == nil || grown || owners.Roster || len(owners.Changes) > 0 {
-		r.compilePolicy()
-	}
+	r.compilePolicy(now, owners.Roster || len(owners.Changes) > 0)
 	for _, change := range owners.Changes {
 		for _, t := range r.tables {
 			t.Touch(headerspace.To(change.Prefix))
@@ -230,10 +223,15 @@ func (r *Router) Settle(now time.Time) Output {
 }
 
 // compilePolicy does so again only if it, or what its routers own, has changed.
-func (r *Router) compilePolicy() {
-	if sources := policy.SourcesOf(r.settings.Policy, r.owners, !r.young.IsZero()); r.policy == nil || !sources.Equal(r.sources) {
+func (r *Router) compilePolicy(now time.Time, ownersChanged bool) {
+	if r.policy != nil && !ownersChanged && r.newcomer == r.composer.Newcomer(now) {
+		return
+	}
+	r.newcomer = r.composer.Newcomer(now)
+	if sources := policy.SourcesOf(r.settings.Policy, r.owners, r.newcomer); r.policy == nil || !sources.Equal(r.sources) {
 		r.sources, r.policy = sources, policy.Compile(r.settings.Policy, sources)
 		r.composer.SetPolicy(r.policy)
+		r.compilePolicy(now, false) // The routes that were inherited may not be for this policy.
 	}
 }
 
@@ -257,9 +255,6 @@ func (r *Router) Deadline() time.Time {
 	next := r.owners.Deadline()
 	if due, ok := r.composer.Deadline(); ok && due.Before(next) {
 		next = due
-	}
-	if !r.young.IsZero() && r.young.Before(next) {
-		next = r.young
 	}
 	return next
 }

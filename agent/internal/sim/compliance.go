@@ -56,12 +56,21 @@ func (o *oracle) follows(p packet) bool {
 	return o.symmetric(p.answer()) && (!o.symmetric(p) || p.owners[0].name < p.ingresses[0].name)
 }
 
+// doubtful reports whether a packet, or its answer, may be that of an absent router.
+// Such a router may own whatever only a default route does.
+func (o *oracle) doubtful(p packet) bool {
+	byDefault := func(a netip.Addr) bool { return o.world.subnet(strayPrefix).Contains(a) }
+	return (byDefault(p.Src) || byDefault(p.Dst)) && slices.ContainsFunc(o.policy, func(r policy.Requirement) bool { return slices.Contains(r.From, absent) })
+}
+
 // free reports whether the policy says nothing of a packet.
-func (o *oracle) free(p packet) bool { return len(applicable(o.policy, p)) == 0 && !o.claimed(p) }
+func (o *oracle) free(p packet) bool {
+	return len(applicable(o.policy, p)) == 0 && !o.claimed(p) && !o.doubtful(p)
+}
 
 // sends reports whether a packet's fate from n matters.
 func (o *oracle) sends(n *node, p packet) bool {
-	return !o.claimed(p) || slices.Contains(p.ingresses, n)
+	return !o.doubtful(p) && (!o.claimed(p) || slices.Contains(p.ingresses, n))
 }
 
 // replacing reports whether a packet may be held back at its ingress, which P4
@@ -105,7 +114,8 @@ func reversed(path []*node) []*node {
 // allows reports whether a packet may take a whole path, and its answers retrace
 // it if they must.
 func (o *oracle) allows(p packet, path []*node) bool {
-	return o.complies(p, path) && (!o.symmetric(p) || o.complies(p.answer(), reversed(path)))
+	intercepted := slices.ContainsFunc(path[1:], func(n *node) bool { return slices.Contains(p.ingresses, n) })
+	return o.complies(p, path) && (!o.symmetric(p) || !intercepted && o.complies(p.answer(), reversed(path)))
 }
 
 // checkPolicy checks P3 for one walk. Packets are not watched within one router.

@@ -8,12 +8,18 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 )
 
+// strayPrefix is the number of a subnet that only a default route covers.
+const strayPrefix = 200
+
 // randomWorld returns a connected network of three to eight routers that are not
 // started yet. It may have parallel links, a shared medium, links without IPv4,
 // a default gateway and a prefix with two owners.
 func randomWorld(seed uint64) *world {
 	w := newWorld(seed, []ident.Plane{"first", "second", "third"}[:2+seed%2]...)
 	w.repair, w.family = w.chance(0.5), headerspace.Family(w.random.IntN(2))
+	if w.chance(0.1) {
+		w.grace = defaultGrace
+	}
 	w.weather.spread = pick(w, []time.Duration{0, time.Millisecond, 10 * time.Millisecond})
 	for i := range pick(w, []int{3, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8}) {
 		n := w.addRouter(ident.Router(rune('a' + i)))
@@ -38,7 +44,7 @@ func randomWorld(seed uint64) *world {
 	if w.chance(0.3) {
 		gateway := pick(w, w.nodes)
 		gateway.prefixes = append(gateway.prefixes, netip.PrefixFrom(w.subnet(0).Addr(), 0).Masked())
-		destinations = append(destinations, w.subnet(200).Addr().Next())
+		destinations = append(destinations, w.subnet(strayPrefix).Addr().Next())
 	}
 	if w.chance(0.3) {
 		for _, i := range w.random.Perm(len(w.nodes))[:2] {
@@ -79,6 +85,6 @@ func (w *world) boot() {
 	}
 	w.rest(detection)
 	if len(w.oracle.policy) > 0 {
-		w.rest(grace) // A path that was right until some owner was heard of may still be held.
+		w.rest(w.grace) // A path that was right until some owner was heard of may still be held.
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
+	message "github.com/magnalium/magnalium/internal/wire"
 )
 
 var networkKey = []byte("the key of the simulated network")
@@ -50,7 +51,7 @@ type agent struct {
 }
 
 func (n *node) settings() router.Settings {
-	return router.Settings{Prefixes: n.prefixes, Planes: n.world.planes, Repair: n.world.repair, Grace: grace, Policy: n.policy}
+	return router.Settings{Prefixes: n.prefixes, Planes: n.world.planes, Repair: n.world.repair, Grace: n.world.grace, Policy: n.policy, Runs: func(string) bool { return true }}
 }
 
 func (n *node) start() {
@@ -118,7 +119,7 @@ func (a *agent) loop() {
 	for _, err := range out.Faults {
 		w.oracle.failf("%s: %v", a.name, err)
 	}
-	if len(out.Routes)+len(out.Messages) > 0 {
+	if len(out.Routes) > 0 || slices.ContainsFunc(out.Messages, a.isNews) {
 		w.active = w.now
 	}
 	if p := out.Policy; p != nil {
@@ -146,6 +147,17 @@ func (a *agent) loop() {
 	}
 	a.drain()
 	a.schedule(&a.loopDue, a.router.Deadline(), func() { a.post(func() {}) })
+}
+
+// isNews is false for the messages by which an ingress that has lost a conflict
+// asks again, as it does for as long as the conflict lasts.
+func (a *agent) isNews(m router.Message) bool {
+	decoded, err := message.Decode(a.name, m.Payload)
+	if err != nil {
+		a.world.oracle.failf("%s: %v", a.name, err)
+	}
+	claim, ok := decoded.(*message.Claim)
+	return !ok || claim.Stage != message.Prepare && claim.Rival == ""
 }
 
 func (a *agent) drain() {

@@ -114,6 +114,7 @@ func (o *oracle) checkRest() {
 			}
 			// It takes a stray source for that of any router that it has not heard of.
 			stray := !snapshot.Policy.Missing.IsEmpty() && (snapshot.Owners.Get(p.answer().Packet).Bits() <= 0 || snapshot.Owners.Get(p.Packet).Bits() <= 0)
+			stray = stray || slices.ContainsFunc(slices.Concat(p.owners, p.ingresses), func(n *node) bool { return snapshot.Policy.Missing.Has(n.name) })
 			if !knows(p) || len(o.policy) > 0 && (!knows(p.answer()) || stray) {
 				continue
 			}

@@ -11,6 +11,9 @@ import (
 	"github.com/magnalium/magnalium/internal/policy"
 )
 
+// absent is a router that policies name, but that no network has.
+const absent ident.Router = "absent"
+
 // randomPolicy returns a few requirements on the sampled packets, and has the
 // oracle watch the answers to those too.
 func (w *world) randomPolicy() []policy.Requirement {
@@ -38,6 +41,9 @@ func (w *world) randomRequirement(p packet) policy.Requirement {
 		}
 		if w.chance(0.5) {
 			r.From = []ident.Router{pick(w, p.ingresses).name}
+		}
+		if w.chance(0.1) {
+			r.From = append(r.From, absent)
 		}
 		if w.chance(0.6) {
 			r.Proto = []headerspace.Proto{p.Proto}
@@ -89,6 +95,9 @@ func reload(w *world) {
 	o := &w.oracle
 	kept, changed := o.policy, []policy.Requirement{w.randomRequirement(pick(w, o.packets))}
 	next := slices.Concat(kept, changed)
+	o.policy = next
+	doubtful := slices.DeleteFunc(slices.Clone(o.packets), func(p packet) bool { return !o.doubtful(p) })
+	o.policy = kept
 	if w.chance(0.5) {
 		kept, changed = kept[1:], append(changed, kept[0])
 		next = next[1:]
@@ -105,7 +114,8 @@ func reload(w *world) {
 		}
 	}
 	for i, p := range o.packets {
-		if len(applicable(changed, p))+len(applicable(changed, p.answer())) > 0 {
+		if len(applicable(changed, p))+len(applicable(changed, p.answer())) > 0 ||
+			slices.ContainsFunc(doubtful, func(q packet) bool { return q.Packet == p.Packet }) {
 			o.delivered[i] = nil
 		}
 	}

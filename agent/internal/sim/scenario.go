@@ -41,7 +41,7 @@ func (s Scenario) play(w *world, seed uint64) error {
 		s.unfold(w)
 		w.weather.loss = 0
 		w.oracle.disturbed = w.now
-		w.rest(grace + detection)
+		w.rest(w.grace + detection)
 	}
 	w.oracle.checkRest()
 	if w.oracle.failure == nil {
@@ -125,7 +125,7 @@ func linkFailure(w *world) {
 		}
 	}
 	if w.chance(0.5) {
-		w.rest(grace + detection)
+		w.rest(w.grace + detection)
 		w.oracle.forbidLoss("a link that comes back")
 		w.tell("%v is mended", victim)
 		w.rewire(func() { victim.plugged, victim.segment.silent = true, false })
@@ -135,7 +135,7 @@ func linkFailure(w *world) {
 
 // restarts checks P7: agents and planes are killed, and are back within grace.
 func restarts(w *world) {
-	const window = grace - 300*time.Millisecond
+	window := w.grace - 300*time.Millisecond
 	w.oracle.noLoop = "P7"
 	w.oracle.forbidLoss("P7")
 	end := w.now.Add(window)
@@ -184,12 +184,12 @@ func chaos(w *world) {
 		w.blackout(pick(w, w.oracle.packets[0].owners), true)
 	}
 	w.scatter(w.random.IntN(20), w.span(), w.anyFault)
-	w.run(3 * grace / 2)
+	w.run(3 * w.grace / 2)
 }
 
 // anyFault plays one fault. What it undoes later, it undoes within 1.5 grace.
 func (w *world) anyFault() {
-	n, later := pick(w, w.nodes), w.upTo(3*grace/2)
+	n, later := pick(w, w.nodes), w.upTo(3*w.grace/2)
 	p := pick(w, n.ports)
 	undo := func(what string, change func()) {
 		if w.chance(0.6) {

@@ -112,10 +112,10 @@ func (s *story) step(command string, args []string, input string) string {
 		w.rewire(func() { s.wire(args[0], args[1]).from.plugged = command == "mend" })
 	case "restart":
 		s.router(args[0]).kill()
-		w.after(grace/2, s.router(args[0]).start)
-		w.run(grace / 2)
+		w.after(w.grace/2, s.router(args[0]).start)
+		w.run(w.grace / 2)
 	case "wait":
-		w.rest(grace + detection)
+		w.rest(w.grace + detection)
 		w.oracle.checkRest()
 	default:
 		s.Fatalf("unknown command %s", command)

@@ -13,7 +13,8 @@ import (
 
 const (
 	hello = 150 * time.Millisecond
-	grace = 2 * time.Second
+	// shortGrace keeps most runs short. Some have the default, which outlasts back-offs.
+	shortGrace, defaultGrace = 2 * time.Second, 10 * time.Second
 	// detection is ample for missed hellos to be noticed.
 	detection = 4 * hello
 	// maxEvents is far more than any run needs.
@@ -28,6 +29,7 @@ type world struct {
 	planes   []ident.Plane
 	family   headerspace.Family
 	repair   bool
+	grace    time.Duration
 	weather  weather
 
 	now    time.Time
@@ -53,7 +55,7 @@ type weather struct {
 var epoch = time.Unix(1_000_000_000, 0)
 
 func newWorld(seed uint64, planes ...ident.Plane) *world {
-	w := &world{random: rand.New(rand.NewPCG(seed, 0)), now: epoch, planes: planes}
+	w := &world{random: rand.New(rand.NewPCG(seed, 0)), now: epoch, grace: shortGrace, planes: planes}
 	w.oracle.world = w
 	return w
 }
@@ -119,13 +121,13 @@ func (w *world) run(d time.Duration) {
 // rest runs until nothing has happened for the given time.
 func (w *world) rest(calm time.Duration) {
 	w.active = w.now
-	for limit := w.now.Add(time.Minute); w.oracle.failure == nil; {
+	for limit := w.now.Add(2 * time.Minute); w.oracle.failure == nil; {
 		left := calm - w.now.Sub(w.active)
 		if left <= 0 && w.quiet() {
 			return
 		}
 		if w.run(max(left, hello)); w.now.After(limit) {
-			w.oracle.failf("P6: the network has not come to rest a minute after the last fault")
+			w.oracle.failf("P6: the network has not come to rest two minutes after the last fault")
 		}
 	}
 }

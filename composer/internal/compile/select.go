@@ -51,7 +51,8 @@ func (c *Compiler) reselect() (writes []route.Change, stale []headerspace.Match)
 			for _, l := range layers[1:] {
 				e := l.Value.load()
 				if e.Kind == route.Local {
-					continue // A destination is local for all of its packets or for none.
+					// Only a drop for an unowned destination can lie below, and then it takes more.
+					continue
 				}
 				for dst := range b.Prefixes() {
 					m := headerspace.Match{Dst: dst, Selector: l.Selector}
