@@ -142,9 +142,8 @@ func (c *Composer) open(p *headerspace.Box) matter {
 	return m
 }
 
-// close stores the binding and queues the messages. It reports whether the
-// binding has changed.
-func (m *matter) close() bool {
+// close stores the binding and queues the messages.
+func (m *matter) close() {
 	m.tidy()
 	m.alarm = sooner(m.alarm, m.deadline())
 	for _, terms := range m.outbox {
@@ -157,7 +156,7 @@ func (m *matter) close() bool {
 	if m.retrace.Set(m.piece.Mirror(), back) {
 		m.unassigned.Add(m.piece.Mirror())
 	}
-	return m.bindings.set(*m.piece, m.binding)
+	m.bindings.set(*m.piece, m.binding)
 }
 
 // pass sends a message one hop in the direction of its stage, unless the path

@@ -326,7 +326,7 @@ func (c *Composer) Deadline() (time.Time, bool) {
 
 // Table returns a snapshot of the assignments.
 func (c *Composer) Table() Table {
-	return Table{&sharedMap[Assignment]{*c.assignments.m.Snapshot()}}
+	return Table{&sharedMap[Assignment]{m: *c.assignments.m.Snapshot()}}
 }
 
 // Counters returns the counters.

@@ -68,6 +68,8 @@ func (s state) assignment() Assignment {
 // packets that have it.
 type sharedMap[V comparable] struct {
 	m headerspace.Map[unique.Handle[V]]
+	// last was set most recently. Comparing with it is cheaper than hashing.
+	last unique.Handle[V]
 }
 
 func valueOf[V comparable](h unique.Handle[V]) V {
@@ -81,12 +83,15 @@ func (s *sharedMap[V]) at(p *headerspace.Box) V { return valueOf(s.m.At(p)) }
 
 func (s *sharedMap[V]) isZeroAt(p *headerspace.Box) bool { return s.m.At(p) == unique.Handle[V]{} }
 
-func (s *sharedMap[V]) set(b headerspace.Box, v V) bool {
-	var h unique.Handle[V]
-	if v != *new(V) {
-		h = unique.Make(v)
+func (s *sharedMap[V]) set(b headerspace.Box, v V) {
+	switch v {
+	case valueOf(s.last):
+	case *new(V):
+		s.last = unique.Handle[V]{}
+	default:
+		s.last = unique.Make(v)
 	}
-	return s.m.Set(b, h)
+	s.m.Set(b, s.last)
 }
 
 // where adds to a set the packets whose value is not zero and passes a test, which

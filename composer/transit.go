@@ -26,8 +26,9 @@ func (c *Composer) serve(from ident.Router, message *wire.Claim) {
 	for _, b := range message.Boxes {
 		for p := range b.Pieces() {
 			m := c.open(p)
+			assigned, led := m.assignment(c.self), m.ingress
 			m.serve(message.Terms)
-			if m.close() {
+			if m.close(); m.assignment(c.self) != assigned || m.ingress != led {
 				c.unassigned.Add(*p)
 			}
 		}

@@ -1,17 +1,21 @@
 package acceptance
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 func TestEveryModelledRouteCarriesPackets(t *testing.T) {
@@ -85,11 +89,23 @@ func scattered(count int) []netip.Prefix {
 // fill gives a plane on a router IPv4 host routes to a neighbour.
 func (n network) fill(router, plane string, prefixes []netip.Prefix, neighbor string) {
 	n.t.Helper()
-	table, gateway := n.table(plane), n.gateway(router, neighbor, lab.IPv4).AsSlice()
-	must(n.t, n.Netlink(router, func(h *netlink.Handle) error {
-		for _, p := range prefixes {
-			dst := &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(32, 32)}
-			if err := h.RouteAdd(&netlink.Route{Table: table, Dst: dst, Gw: gateway}); err != nil {
+	table, gateway, device := n.table(plane), n.gateway(router, neighbor, lab.IPv4), n.device(router, neighbor)
+	must(n.t, n.Do(router, func() error {
+		link, err := net.InterfaceByName(device)
+		if err != nil {
+			return err
+		}
+		w, err := rtnl.NewWriter()
+		if err != nil {
+			return err
+		}
+		defer w.Close()
+		hops := []rtnl.Hop{{IfIndex: ident.IfIndex(link.Index), Gateway: gateway}}
+		for batch := range slices.Chunk(prefixes, rtnl.BatchSize) {
+			for _, p := range batch {
+				w.ReplaceRoute(&rtnl.Route{Table: uint32(table), Dst: p, Hops: hops, Type: unix.RTN_UNICAST, Protocol: unix.RTPROT_STATIC})
+			}
+			if err := errors.Join(w.Flush(nil)...); err != nil {
 				return err
 			}
 		}
