@@ -126,7 +126,7 @@ func (o *oracle) checkPolicy(n *node, p packet, k walk) {
 	enters := slices.Contains(p.ingresses, n)
 	for _, r := range applicable(o.policy, p) {
 		switch {
-		case len(r.From) > 0 && !(enters && slices.Contains(r.From, n.name)):
+		case len(r.From) > 0 && (!enters || !slices.Contains(r.From, n.name)):
 			// Only the router that is named is sure to know its sources from the start.
 		case r.Deny, touches(k.path, r), enters && k.ending == delivered && !passes(k.path, r):
 			o.failf("P3: %v breaks %+v: %v", p, *r, k)

@@ -104,14 +104,13 @@ func (w *world) addRouter(name ident.Router) *node {
 	return n
 }
 
-func (w *world) connect(numbered bool, nodes ...*node) *segment {
+func (w *world) connect(numbered bool, nodes ...*node) {
 	s := &segment{id: len(w.segments), numbered: numbered}
 	for _, n := range nodes {
 		p := &port{node: n, index: ident.IfIndex(len(n.ports) + 1), segment: s, plugged: true}
 		n.ports, s.ports = append(n.ports, p), append(s.ports, p)
 	}
 	w.segments = append(w.segments, s)
-	return s
 }
 
 // owners returns the routers with the longest prefix that holds an address.

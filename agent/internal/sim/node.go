@@ -78,7 +78,7 @@ func (n *node) start() {
 
 func (n *node) kill() { n.agent, n.world.oracle.disturbed = nil, n.world.now }
 
-func (a *agent) alive() bool { return a.node.agent == a }
+func (a *agent) alive() bool { return a.agent == a }
 
 // post queues an input. The loop gets round to it soon, with whatever else waits.
 func (a *agent) post(input func()) {

@@ -13,6 +13,8 @@ import (
 // proves rest if it outlasts the talk before it, within these bounds.
 const shortestLull, longestLull = 500 * time.Millisecond, 9 * time.Second
 
+var errTalking = errors.New("the agents are still exchanging paths and claims")
+
 // awaitPolicy waits until the agents have decided on the packets that the policy
 // governs. Where a plane complies, the end is known. Elsewhere a compliant path may
 // or may not turn up, so the agents must also have stopped talking.
@@ -20,19 +22,21 @@ func (l *Lab) awaitPolicy(ctx context.Context, started time.Time) error {
 	var talk string
 	var since time.Time
 	return Await(ctx, func() error {
-		open, err := l.checkPolicy(ctx)
-		if err != nil || !open {
-			return err
-		}
 		now, err := l.messageCounts(ctx)
 		if err != nil {
 			return err
 		}
 		if now != talk {
-			talk, since = now, time.Now()
+			asked := time.Now()
+			if open, err := l.checkPolicy(ctx); err != nil || !open {
+				return err
+			}
+			// The next round sees whether anything was said during the check.
+			talk, since = now, asked
+			return errTalking
 		}
 		if time.Since(since) < min(max(since.Sub(started), shortestLull), longestLull) {
-			return errors.New("the agents are still exchanging paths and claims")
+			return errTalking
 		}
 		return nil
 	})
