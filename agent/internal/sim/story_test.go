@@ -24,6 +24,8 @@ type story struct {
 	*testing.T
 	w       *world
 	senders map[string]bool
+	// ambush, if set, sees each router that is about to write a route.
+	ambush func(*node)
 }
 
 func TestStories(t *testing.T) {
@@ -33,6 +35,9 @@ func TestStories(t *testing.T) {
 		s.w.observe = func(n *node, out output) {
 			if len(out.Messages) > 0 {
 				s.senders[string(n.name)] = true
+			}
+			if len(out.Routes) > 0 && s.ambush != nil {
+				s.ambush(n)
 			}
 		}
 		datadriven.RunTest(t, path, func(_ *testing.T, d *datadriven.TestData) string {
@@ -110,6 +115,14 @@ func (s *story) step(command string, args []string, input string) string {
 		}
 	case "cut", "mend":
 		w.rewire(func() { s.wire(args[0], args[1]).from.plugged = command == "mend" })
+	case "ambush": // The link between two routers is cut as a third writes its next route.
+		s.ambush = func(n *node) {
+			if n == s.router(args[2]) {
+				s.ambush = nil
+				w.after(0, func() { w.rewire(func() { s.wire(args[0], args[1]).from.plugged = false }) })
+			}
+		}
+		return ""
 	case "restart":
 		s.router(args[0]).kill()
 		w.after(w.grace/2, s.router(args[0]).start)
