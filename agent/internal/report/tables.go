@@ -79,11 +79,11 @@ type tally[K comparable] struct {
 	// The lookups cut a prefix finer than its rows need, so its pieces wait here to
 	// be joined again.
 	prefix  netip.Prefix
-	waiting headerspace.Map[*Sets]
+	waiting map[*Sets]*headerspace.Set
 }
 
 func newTally[K comparable](s *router.Snapshot, q Query) *tally[K] {
-	return &tally[K]{owners: s.Owners, limit: q.Limit, sets: map[K]*Sets{}}
+	return &tally[K]{owners: s.Owners, limit: q.Limit, sets: map[K]*Sets{}, waiting: map[*Sets]*headerspace.Set{}}
 }
 
 func (t *tally[K]) add(key K, b headerspace.Box) {
@@ -94,17 +94,23 @@ func (t *tally[K]) add(key K, b headerspace.Box) {
 	if t.sets[key] == nil {
 		t.keys, t.sets[key] = append(t.keys, key), new(Sets)
 	}
-	t.waiting.Set(b, t.sets[key])
+	row := t.sets[key]
+	if t.waiting[row] == nil {
+		t.waiting[row] = new(headerspace.Set)
+	}
+	t.waiting[row].Add(b)
 }
 
 // flush must follow the last add.
 func (t *tally[K]) flush() {
-	for b, sets := range t.waiting.All() {
-		if sets.SetCount++; t.limit <= 0 || len(sets.Sets) < t.limit {
-			sets.Sets = append(sets.Sets, b.String())
+	for row, set := range t.waiting {
+		for b := range set.All() {
+			if row.SetCount++; t.limit <= 0 || len(row.Sets) < t.limit {
+				row.Sets = append(row.Sets, b.String())
+			}
 		}
 	}
-	t.waiting.Reset()
+	clear(t.waiting)
 }
 
 // Classes returns the LEC tables, in the order of the planes. They cover the
