@@ -284,5 +284,8 @@ func (m *matter) revoke(h *hold) {
 
 func (m *matter) release(h *hold) {
 	m.pass(h.terms(wire.Release, 0))
+	if h.prepared.path == h.path {
+		h.unprepare() // The release undoes what a Done that is on its way would vouch for.
+	}
 	h.claim, h.doubted, h.until = claim{}, false, 0
 }
