@@ -177,7 +177,7 @@ func BenchmarkPolicyReload(b *testing.B) {
 				rules[r] = strings.Count(p.ip(r, "-4 rule")+p.ip(r, "-6 rule"), "proto 181")
 			}
 			p.reloadAll(nil)
-			p.awaitMetric("a", "policy_requirements", 0)
+			p.awaitText("a", "/neighbors", `"policy":"none"`)
 			p.idle()
 		}
 		slices.Sort(times)
@@ -223,7 +223,7 @@ func BenchmarkPolicyForward(b *testing.B) {
 			})
 			measure("policed")
 			p.reloadAll(nil)
-			p.awaitMetric("c", "policy_requirements", 0)
+			p.awaitText("c", "/neighbors", `"policy":"none"`)
 		}
 		median := func(key string) float64 { return slices.Sorted(slices.Values(costs[key]))[b.N/2] }
 		b.ReportMetric(0, "ns/op")

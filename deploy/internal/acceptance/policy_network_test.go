@@ -151,7 +151,9 @@ func (n network) awaitFlow(fl flow, wants ...string) {
 			if err := contains(text, wants...); err != nil {
 				return fmt.Errorf("%v in %v (%s): %w", fl, f, trace.Reason, err)
 			}
-			if outcome, path := n.walk(fl, f); outcome != trace.Outcome || path != trace.Path.String() {
+			// The trace of a drop may go on to the link that has failed.
+			outcome, path := n.walk(fl, f)
+			if said := trace.Path.String(); outcome != trace.Outcome || path != said && (outcome != "dropped" || !strings.HasPrefix(said, path+" ")) {
 				return fmt.Errorf("%v in %v: the agent says %q, and the kernels %s: %s", fl, f, text, outcome, path)
 			}
 			return nil
