@@ -225,10 +225,15 @@ func (m *matter) review() {
 		if h.until == 0 && m.lost.Has(h.path.Before(m.self)) {
 			h.until = m.now.plus(m.settings.Grace)
 		}
+		doubted := h.doubted || link != adjacency.Live || m.lost.Has(h.path.After(m.self))
 		switch {
 		case link == adjacency.Down, h.until.reached(m.now), !m.acceptable(h.path):
 			m.revoke(h)
-		case !h.doubted && (link != adjacency.Live || m.lost.Has(h.path.After(m.self))):
+		case !m.demand.Claimed() && (doubted || h.until != 0):
+			// Only the policy gives a claim grace. Without it, the next router may be
+			// forwarding hop by hop, and back to us.
+			m.revoke(h)
+		case doubted && !h.doubted:
 			h.doubted = true
 			m.pass(h.terms(wire.Broken, 0))
 		}

@@ -17,11 +17,11 @@ const strayPrefix = 200
 func randomWorld(seed uint64) *world {
 	w := newWorld(seed, []ident.Plane{"first", "second", "third"}[:2+seed%2]...)
 	w.repair, w.family = w.chance(0.5), headerspace.Family(w.random.IntN(2))
-	if w.chance(0.1) {
+	if w.chance(0.05) {
 		w.grace = defaultGrace
 	}
 	w.weather.spread = pick(w, []time.Duration{0, time.Millisecond, 10 * time.Millisecond})
-	for i := range pick(w, []int{3, 4, 4, 4, 5, 5, 5, 6, 6, 7, 8}) {
+	for i := range pick(w, []int{3, 3, 4, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 6, 6, 6, 7, 8}) {
 		n := w.addRouter(ident.Router(rune('a' + i)))
 		if i > 0 {
 			w.connect(w.chance(0.7), n, pick(w, w.nodes[:i]))
