@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/magnalium/magnalium/composer/kernel/internal/nft"
 	"github.com/magnalium/magnalium/internal/rtnl"
@@ -34,7 +35,9 @@ func Flush() (removed int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	for _, r := range rules {
+	// The last rule goes first, or a selector's packets would for a moment take the
+	// route of their destination, round the policy.
+	for _, r := range slices.Backward(rules) {
 		if ownsRule(r) {
 			writer.DeleteRule(r)
 		}
