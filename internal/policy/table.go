@@ -118,6 +118,13 @@ func amend(demands *headerspace.Map[*Demand], boxes []headerspace.Box, change fu
 	}
 }
 
+// WithoutDenials returns the table as if nothing were denied.
+func (t *Table) WithoutDenials() *Table {
+	u := *t
+	u.Denials, u.denied = nil, headerspace.Map[*Requirement]{}
+	return &u
+}
+
 // The lookups shrink p as Map.At does.
 
 // Denial returns the first requirement that denies p's packets, or nil.

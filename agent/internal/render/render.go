@@ -88,6 +88,13 @@ func step(a report.Assignment) string {
 	return string(a.Step)
 }
 
+func truncation(truncated bool) string {
+	if truncated {
+		return "\nThe table is too large, and stops short: narrow it with --dst.\n"
+	}
+	return ""
+}
+
 // Health lists the problems, and is empty if there is none.
 func Health(doc report.Health) string {
 	if len(doc.Problems) == 0 {
@@ -154,7 +161,7 @@ func LEC(doc report.LEC) string {
 	for _, c := range doc.Classes {
 		t.addSets(c.Sets, string(c.Plane), verdict(c.Judgement), path(c.Path))
 	}
-	return t.String() + "\nA row is a class: the packets that the plane takes along one path. A path that is\nnot ok ends at the router that drops, at the first repeat, or beyond the failed link.\n"
+	return t.String() + truncation(doc.Truncated) + "\nA row is a class: the packets that the plane takes along one path. A path that is\nnot ok ends at the router that drops, at the first repeat, or beyond the failed link.\n"
 }
 
 // Assignments writes the assignment table.
@@ -163,7 +170,7 @@ func Assignments(doc report.AssignmentTable) string {
 	for _, a := range doc.Assignments {
 		t.addSets(a.Sets, orDash(a.Plane), step(a), hop(a.Via), hop(a.Standby), path(a.Path))
 	}
-	return t.String() + `
+	return t.String() + truncation(doc.Truncated) + `
 verified: the plane is right all the way.  proposed: it gives the next hop only.
 repair: no plane delivers, a neighbour does.  grace: the old route stays for now.
 claimed: another router picked the path, to meet the policy.

@@ -11,7 +11,9 @@ import (
 	"github.com/magnalium/magnalium/verify"
 )
 
-// A Census counts the packet sets of other routers' prefixes.
+// A Census counts the packet sets of other routers' prefixes. Denials are counted
+// apart, as the kernel holds them: cutting every set by each would take minutes
+// for a large policy.
 type Census struct {
 	Verdicts            map[ident.Plane]map[verify.Verdict]int
 	Steps               map[composer.Step]int
@@ -22,6 +24,10 @@ type Census struct {
 // CensusOf counts the sets of a snapshot.
 func CensusOf(s *router.Snapshot) Census {
 	c := Census{Verdicts: map[ident.Plane]map[verify.Verdict]int{}, Steps: map[composer.Step]int{}, Carried: map[ident.Plane]int{}}
+	c.Steps[Deny] = len(s.Policy.Denials)
+	undenied := *s
+	undenied.Policy = s.Policy.WithoutDenials()
+	s = &undenied
 	for _, plane := range s.Planes {
 		verdicts := map[verify.Verdict]int{}
 		for p, owners := range (Query{}).pieces(s) {

@@ -12,12 +12,16 @@ import (
 type LEC struct {
 	Router  ident.Router `json:"router"`
 	Classes []Class      `json:"classes"`
+	// Truncated means that higher destinations are left out, for the table's size.
+	Truncated bool `json:"truncated,omitempty"`
 }
 
 // AssignmentTable is the document at /assignments.
 type AssignmentTable struct {
 	Router      ident.Router `json:"router"`
 	Assignments []Assignment `json:"assignments"`
+	// Truncated is as in LEC.
+	Truncated bool `json:"truncated,omitempty"`
 }
 
 // Planes is the document at /planes, most preferred first.

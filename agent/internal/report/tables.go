@@ -70,10 +70,14 @@ func (q Query) pieces(s *router.Snapshot) iter.Seq2[*headerspace.Box, ident.Grou
 	}
 }
 
+// maxPieces bounds the work of one table, which a policy can multiply without end.
+const maxPieces = 1_000_000
+
 // A tally gathers the sets of each row, in the order in which the rows first come.
 type tally[K comparable] struct {
 	owners *owner.Map
 	limit  int
+	pieces int
 	keys   []K
 	sets   map[K]*Sets
 	// The lookups cut a prefix finer than its rows need, so its pieces wait here to
@@ -86,7 +90,8 @@ func newTally[K comparable](s *router.Snapshot, q Query) *tally[K] {
 	return &tally[K]{owners: s.Owners, limit: q.Limit, sets: map[K]*Sets{}, waiting: map[*Sets]*headerspace.Set{}}
 }
 
-func (t *tally[K]) add(key K, b headerspace.Box) {
+// add reports whether there is room for more.
+func (t *tally[K]) add(key K, b headerspace.Box) bool {
 	if prefix := netip.PrefixFrom(b.First(), t.owners.At(&b).Bits()).Masked(); prefix != t.prefix {
 		t.flush()
 		t.prefix = prefix
@@ -99,6 +104,8 @@ func (t *tally[K]) add(key K, b headerspace.Box) {
 		t.waiting[row] = new(headerspace.Set)
 	}
 	t.waiting[row].Add(b)
+	t.pieces++
+	return t.pieces < maxPieces
 }
 
 // flush must follow the last add.
@@ -115,12 +122,12 @@ func (t *tally[K]) flush() {
 
 // Classes returns the LEC tables, in the order of the planes. They cover the
 // packets that some router owns.
-func Classes(s *router.Snapshot, q Query) []Class {
+func Classes(s *router.Snapshot, q Query) LEC {
 	type key struct {
 		path paths.Path
 		Judgement
 	}
-	rows := []Class{}
+	doc := LEC{Router: s.Name, Classes: []Class{}}
 	for _, plane := range s.Planes {
 		if q.Plane != "" && q.Plane != plane.Name {
 			continue
@@ -129,29 +136,35 @@ func Classes(s *router.Snapshot, q Query) []Class {
 		for p, owners := range q.pieces(s) {
 			if !owners.IsEmpty() {
 				path, j := judge(s, plane, p, owners)
-				t.add(key{path, j}, *p)
+				if !t.add(key{path, j}, *p) {
+					doc.Truncated = true
+					break
+				}
 			}
 		}
 		t.flush()
 		for _, k := range t.keys {
-			rows = append(rows, Class{plane.Name, k.Judgement, k.path.At(s.Name).Routers(), *t.sets[k]})
+			doc.Classes = append(doc.Classes, Class{plane.Name, k.Judgement, k.path.At(s.Name).Routers(), *t.sets[k]})
 		}
 	}
-	return rows
+	return doc
 }
 
 // Assignments returns the assignment table.
-func Assignments(s *router.Snapshot, q Query) []Assignment {
+func Assignments(s *router.Snapshot, q Query) AssignmentTable {
+	doc := AssignmentTable{Router: s.Name, Assignments: []Assignment{}}
 	t := newTally[assigned](s, q)
 	for p, owners := range q.pieces(s) {
-		if a := assignment(s, p, owners); a.Step != "" && (q.Plane == "" || q.Plane == a.plane()) {
-			t.add(a, *p)
+		if a := assignment(s, p, owners); a.Step != "" && !t.add(a, *p) {
+			doc.Truncated = true
+			break
 		}
 	}
 	t.flush()
-	rows := []Assignment{}
 	for _, k := range t.keys {
-		rows = append(rows, Assignment{k.outcome, k.plane(), k.Path.At(s.Name).Routers(), k.route(s), k.denial, *t.sets[k]})
+		if q.Plane == "" || q.Plane == k.plane() {
+			doc.Assignments = append(doc.Assignments, Assignment{k.outcome, k.plane(), k.Path.At(s.Name).Routers(), k.route(s), k.denial, *t.sets[k]})
+		}
 	}
-	return rows
+	return doc
 }

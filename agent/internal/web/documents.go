@@ -13,13 +13,11 @@ import (
 )
 
 func (s *site) lec(p *params) report.LEC {
-	tables := s.Store.State().Tables
-	return report.LEC{Router: tables.Name, Classes: report.Classes(tables, p.query())}
+	return report.Classes(s.Store.State().Tables, p.query())
 }
 
 func (s *site) assignments(p *params) report.AssignmentTable {
-	tables := s.Store.State().Tables
-	return report.AssignmentTable{Router: tables.Name, Assignments: report.Assignments(tables, p.query())}
+	return report.Assignments(s.Store.State().Tables, p.query())
 }
 
 func (s *site) trace(p *params) report.Trace {
