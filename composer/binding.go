@@ -176,7 +176,8 @@ func (c *Composer) bind(p *headerspace.Box) (binding, bool) {
 	m := c.open(p)
 	m.review()
 	if m.sources.IsEmpty() {
-		m.ingress = ingress{}
+		// A gateway that has just restarted may yet turn out to be the ingress.
+		m.ingress = ingress{proven: m.inherited != 0}
 	} else {
 		m.lead()
 	}
