@@ -84,14 +84,15 @@ func (m *matter) lead() {
 // commit has the routers adopt a prepared claim. The ingress goes on forwarding
 // meanwhile only if no mixture of the two paths misses a waypoint.
 func (m *matter) commit(own *hold) {
-	a := &m.ingress.attempt
+	a, patience := &m.ingress.attempt, instant(1).plus(m.settings.Grace/10)
 	switch {
 	case !a.alters:
-	case m.inherited != 0 && !own.held():
-		// The plane that gave the inherited path may not be back yet.
+	case m.inherited != 0 && !own.held() && !patience.reached(m.now):
+		// The plane that gave the inherited path may not be back yet. The wait is short,
+		// since the grace time of the routers beyond began before ours.
 		a.stage = wire.Reject
 		a.refused(m.now, m.jitter, urgentDoubles)
-		a.due = sooner(a.due, m.inherited)
+		a.due = sooner(a.due, patience)
 		return
 	case m.inherited != 0 || !m.demand.KeepsWaypoints(own.path, a.path):
 		m.interrupt(own)
@@ -112,7 +113,7 @@ func (m *matter) abandon(own *hold) {
 }
 
 func (m *matter) interrupt(own *hold) {
-	if own.held() {
+	if own.held() || m.inherited != 0 {
 		m.counters.Interruptions++
 	}
 	m.shut(own)

@@ -199,8 +199,7 @@ func (m *matter) mayHaveUnknownRival() bool {
 
 // broken takes news from downstream to the ingress.
 func (m *matter) broken(h *hold, t wire.Terms) {
-	inherits := m.inherited != 0 && m.via.Neighbor == t.Path.After(m.self)
-	if h.path != t.Path && (h.held() || !inherits || !m.recall(h, t)) {
+	if h.path != t.Path && (h.held() || m.inherited == 0 || !m.recall(h, t)) {
 		return
 	}
 	h.doubted = true
