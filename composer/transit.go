@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
@@ -123,7 +124,9 @@ func (m *matter) install(h *hold, t wire.Terms) bool {
 	}
 	*h = hold{ingress: h.ingress, claim: h.prepared}
 	m.inherited = 0
-	m.aim(t.Path.After(m.self))
+	if !m.aim(t.Path.After(m.self)) {
+		m.via = adjacency.Link{} // The path ends here, though an inherited one did not.
+	}
 	t.Stage = wire.Done
 	m.answer(t)
 	return true
