@@ -139,6 +139,10 @@ func (c *Composer) open(p *headerspace.Box) matter {
 	if m.demand.Claimed() && !m.owners.Has(c.self) {
 		m.sources = c.ownSources.AtMirror(p)
 	}
+	// A source to which the earlier run had a route is that of a router not heard of yet.
+	if !m.sources.IsEmpty() && c.ends != 0 && valueOf(c.states.m.AtMirror(p)).inherited > 0 {
+		m.sources = ident.Group{}
+	}
 	return m
 }
 
