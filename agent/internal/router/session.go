@@ -8,17 +8,12 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/flood"
-	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
-const (
-	// maxTables bounds the planes that the neighbours can make us remember.
-	maxTables = 4 * MaxPlanes
-	// maxLostPeers bounds the lost neighbours that are kept for their names.
-	maxLostPeers = 256
-)
+// maxTables bounds the planes that the neighbours can make us remember.
+const maxTables = 4 * MaxPlanes
 
 type session struct {
 	flood.Session
@@ -141,31 +136,4 @@ func (r *Router) greet(now time.Time, planes []ident.Plane) {
 	for entries := range wire.Batches(r.composer.Offers()) {
 		toAll(&wire.Offers{Entries: entries})
 	}
-}
-
-// peers holds the neighbours on each link, the longest unchanged first.
-type peers []adjacency.Peer
-
-// with returns the peers once a neighbour is heard on an event's links alone.
-func (ps peers) with(name ident.Router, e flood.Event) peers {
-	ps = slices.DeleteFunc(ps, func(p adjacency.Peer) bool {
-		return p.Neighbor == name && slices.ContainsFunc(e.Links, func(l flood.Link) bool { return l.Index == p.IfIndex })
-	})
-	lost := 0
-	for i := range ps {
-		if ps[i].Heard = ps[i].Heard && ps[i].Neighbor != name; !ps[i].Heard {
-			lost++
-		}
-	}
-	ps = slices.DeleteFunc(ps, func(p adjacency.Peer) bool {
-		if p.Heard || lost <= maxLostPeers {
-			return false
-		}
-		lost--
-		return true
-	})
-	for _, l := range e.Links {
-		ps = append(ps, adjacency.Peer{Neighbor: name, IfIndex: l.Index, Addrs: l.Addrs, Other: e.Addrs, Heard: true})
-	}
-	return ps
 }
