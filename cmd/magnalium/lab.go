@@ -15,6 +15,8 @@ type labCmd struct {
 	Cut  labCutCmd  `cmd:"" help:"Cut the links between two routers."`
 	Mend labMendCmd `cmd:"" help:"Mend the links between two routers."`
 	Down labDownCmd `cmd:"" help:"Remove a lab, and end every process in it."`
+
+	Containerlab labContainerlabCmd `cmd:"" help:"Write a containerlab topology, and each router's files."`
 }
 
 func (f jsonFlag) output() deploy.Output {

@@ -14,16 +14,18 @@ import (
 )
 
 type commands struct {
-	Demo    demoCmd    `cmd:"" help:"Build a small network, break it in several ways, show what happened, and clean up."`
-	Agent   agentCmd   `cmd:"" help:"Run one router. SIGHUP reloads its configuration, and its routes stay on exit."`
-	Check   checkCmd   `cmd:"" help:"Validate a configuration."`
-	Flush   flushCmd   `cmd:"" help:"Remove the routes and rules that the agent put in the kernel."`
-	Show    showCmd    `cmd:"" help:"Print a table of the running agent."`
-	Trace   traceCmd   `cmd:"" help:"Ask the running agent where a packet goes, and why."`
-	Monitor monitorCmd `cmd:"" help:"Print the running agent's events as they happen."`
-	Verify  verifyCmd  `cmd:"" help:"Verify a network's FIBs from a file."`
-	OLSR    olsrCmd    `cmd:"" name:"olsr" help:"Run an OLSRv2 router, or ask one."`
-	Lab     labCmd     `cmd:"" help:"Build and break networks in namespaces."`
+	Demo       demoCmd       `cmd:"" help:"Build a small network, break it in several ways, show what happened, and clean up."`
+	Agent      agentCmd      `cmd:"" help:"Run one router. SIGHUP reloads its configuration, and its routes stay on exit."`
+	Check      checkCmd      `cmd:"" help:"Validate a configuration."`
+	Flush      flushCmd      `cmd:"" help:"Remove the routes and rules that the agent put in the kernel."`
+	Show       showCmd       `cmd:"" help:"Print a table of the running agent."`
+	Trace      traceCmd      `cmd:"" help:"Ask the running agent where a packet goes, and why."`
+	Monitor    monitorCmd    `cmd:"" help:"Print the running agent's events as they happen."`
+	Verify     verifyCmd     `cmd:"" help:"Verify a network's FIBs from a file."`
+	OLSR       olsrCmd       `cmd:"" name:"olsr" help:"Run an OLSRv2 router, or ask one."`
+	Switch     switchCmd     `cmd:"" help:"Run an OpenFlow 1.3 switch whose control channel is in band."`
+	Controller controllerCmd `cmd:"" help:"Run the OpenFlow 1.3 controller."`
+	Lab        labCmd        `cmd:"" help:"Build and break networks in namespaces."`
 }
 
 func main() {

@@ -1,0 +1,7 @@
+package main
+
+import "errors"
+
+type labContainerlabCmd struct{}
+
+func (*labContainerlabCmd) Run() error { return errors.ErrUnsupported }

@@ -1,0 +1,7 @@
+package main
+
+import "errors"
+
+type switchCmd struct{}
+
+func (*switchCmd) Run() error { return errors.ErrUnsupported }
