@@ -6,6 +6,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/magnalium/magnalium/internal/unixsock"
 )
 
 // acceptPause is the wait after a failed accept, such as for want of descriptors.
@@ -21,7 +23,7 @@ type Feed struct {
 
 // Run listens until ctx ends. It fails at once if it cannot have the socket.
 func (f Feed) Run(ctx context.Context, sink Sink) error {
-	listener, err := listenPrivate(f.Path)
+	listener, err := unixsock.Listen(f.Path)
 	if err != nil {
 		return fmt.Errorf("feed %s: %w", f.Path, err)
 	}
@@ -41,7 +43,7 @@ func (f Feed) Run(ctx context.Context, sink Sink) error {
 			sleep(ctx, acceptPause)
 			continue
 		}
-		if isAbstract(f.Path) && !trusted(conn) {
+		if !unixsock.Admits(f.Path, conn) {
 			_, _ = conn.Write([]byte("error 0: only root and the agent's own user may write to this feed\n"))
 			_ = conn.Close()
 			continue

@@ -20,6 +20,7 @@ import (
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/nettest"
+	"github.com/magnalium/magnalium/internal/unixsock"
 )
 
 const feedPatience = 30 * time.Second
@@ -278,7 +279,7 @@ func TestFeedOutlastsAClientThatNeverReads(t *testing.T) {
 
 func TestFeedReplacesOnlyAStaleSocket(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "s")
-	stale, err := listenPrivate(path)
+	stale, err := unixsock.Listen(path)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -11,12 +11,10 @@ import (
 	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/composer/kernel"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/unixsock"
 )
 
-const (
-	maxArguments  = 1024
-	maxSocketPath = 107
-)
+const maxArguments = 1024
 
 // A Plane has exactly one source: a kernel table or a feed.
 type Plane struct {
@@ -98,8 +96,8 @@ func socketPath(v value) (string, error) {
 		s, err = filePath(v)
 		s = filepath.Clean(s)
 	}
-	if len(s) > maxSocketPath {
-		err = v.errorf("%q is longer than the %d bytes that a socket's path may have", s, maxSocketPath)
+	if len(s) > unixsock.MaxPath {
+		err = v.errorf("%q is longer than the %d bytes that a socket's path may have", s, unixsock.MaxPath)
 	}
 	return s, err
 }

@@ -1,4 +1,5 @@
-package cp
+// Package unixsock listens on Unix stream sockets that only their owner may use.
+package unixsock
 
 import (
 	"context"
@@ -14,15 +15,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const maxSocketPath = 107
+// MaxPath is the most bytes that a socket's path may have.
+const MaxPath = 107
 
 func isAbstract(path string) bool { return strings.HasPrefix(path, "@") }
 
-// listenPrivate listens on a socket whose file only its owner can open. Closing
-// the listener removes the file.
-func listenPrivate(path string) (*net.UnixListener, error) {
-	if path == "" || path == "@" || len(path) > maxSocketPath {
-		return nil, fmt.Errorf("a socket's path must have from 1 to %d bytes", maxSocketPath)
+// Listen listens on a socket whose file only its owner can open, or on an abstract
+// one if path starts with @. Closing the listener removes the file.
+func Listen(path string) (*net.UnixListener, error) {
+	if path == "" || path == "@" || len(path) > MaxPath {
+		return nil, fmt.Errorf("a socket's path must have from 1 to %d bytes", MaxPath)
 	}
 	if !isAbstract(path) {
 		if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
@@ -69,9 +71,12 @@ func removeStaleSocket(path string) error {
 	return errors.New("another process is listening there")
 }
 
-// trusted reports whether the client is root or our own user. An abstract socket
-// has no file whose mode could see to that.
-func trusted(conn *net.UnixConn) (ok bool) {
+// Admits reports whether a client of the socket at path may be served. An abstract
+// socket has no file whose mode could see to that, so it takes root and our own user.
+func Admits(path string, conn *net.UnixConn) (ok bool) {
+	if !isAbstract(path) {
+		return true
+	}
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return false
