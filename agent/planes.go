@@ -17,13 +17,20 @@ import (
 // sourceRetry is the pause before a source that failed is tried again.
 const sourceRetry = time.Second
 
-// A plane is the source and the command of one configured plane. A reload
-// restarts only the one that it changes.
+// A plane is the source and the programs of one configured plane. A reload
+// restarts only those that it changes.
 type plane struct {
-	cfg             config.Plane
-	program         cp.Command // which may be empty
-	source, command task
-	status          store.Source
+	cfg      config.Plane
+	source   task
+	programs []*program
+	status   store.Source
+}
+
+// A program is a command that is kept running.
+type program struct {
+	command cp.Command
+	task    task
+	hangUp  chan struct{}
 }
 
 // A task is a goroutine that can be replaced. The zero task is none.
@@ -61,13 +68,20 @@ func (l *loop) start(ctx context.Context, after ending, f func(context.Context))
 // pass from one plane to another.
 func (l *loop) configurePlanes(ctx context.Context) {
 	var sources, commands ending
+	wanted := map[ident.Plane][]cp.Command{}
+	for _, cfg := range l.cfg.Planes {
+		wanted[cfg.Name] = l.programs(cfg)
+	}
 	for name, p := range l.planes {
 		i := slices.IndexFunc(l.cfg.Planes, func(c config.Plane) bool { return c.Name == name })
 		if i < 0 || l.cfg.Planes[i].Source() != p.cfg.Source() {
 			sources.stop(p.source)
 		}
-		if i < 0 || !sameCommand(l.program(l.cfg.Planes[i]), p.program) {
-			commands.stop(p.command)
+		for n, running := range p.programs {
+			if n >= len(wanted[name]) || !sameCommand(wanted[name][n], running.command) {
+				commands.stop(running.task)
+				p.programs[n] = nil
+			}
 		}
 		if i < 0 {
 			delete(l.planes, name)
@@ -84,18 +98,29 @@ func (l *loop) configurePlanes(ctx context.Context) {
 		if cfg.Source() != was.Source() {
 			l.startSource(ctx, p, sources)
 		}
-		if program := l.program(cfg); !sameCommand(program, p.program) {
-			p.program = program
-			l.startCommand(ctx, p, commands)
+		kept := p.programs
+		p.programs = make([]*program, len(wanted[cfg.Name]))
+		copy(p.programs, kept)
+		if len(p.programs) == 0 {
+			p.status.Process = nil
+		}
+		for n, command := range wanted[cfg.Name] {
+			if p.programs[n] == nil {
+				l.startProgram(ctx, p, n, command, commands)
+			}
 		}
 	}
 }
 
-func (l *loop) program(p config.Plane) cp.Command {
-	if p.OLSR != nil {
-		return olsrCommand(l.cfg, p.OLSR, l.key)
+// hangUp sends SIGHUP to the nth of a plane's programs, if that is running. Call it
+// before configurePlanes, so that no program gets it before it is ready for it.
+func (l *loop) hangUp(name ident.Plane, n int) {
+	if p := l.planes[name]; p != nil && n < len(p.programs) {
+		select {
+		case p.programs[n].hangUp <- struct{}{}:
+		default:
+		}
 	}
-	return cp.Command{Argv: p.Command}
 }
 
 func sameCommand(a, b cp.Command) bool {
@@ -105,10 +130,7 @@ func sameCommand(a, b cp.Command) bool {
 // startSource leaves the rules of an earlier source in force until the new one
 // has spoken, so that a change of source is one atomic change of rules.
 func (l *loop) startSource(ctx context.Context, p *plane, after ending) {
-	var source cp.Source = cp.Table{ID: p.cfg.Table}
-	if p.cfg.Feed != "" {
-		source = cp.Feed{Path: p.cfg.Feed}
-	}
+	source := l.source(p.cfg)
 	p.status = store.Source{Name: p.cfg.Source(), Process: p.status.Process}
 	p.source = l.start(ctx, after, func(ctx context.Context) {
 		to := &sink{ctx: ctx, loop: l, plane: p}
@@ -125,21 +147,24 @@ func (l *loop) startSource(ctx context.Context, p *plane, after ending) {
 	})
 }
 
-func (l *loop) startCommand(ctx context.Context, p *plane, after ending) {
-	if p.status.Process = nil; len(p.program.Argv) == 0 {
-		return
+func (l *loop) startProgram(ctx context.Context, p *plane, n int, command cp.Command, after ending) {
+	running := &program{command: command, hangUp: make(chan struct{}, 1)}
+	p.programs[n] = running
+	which := fmt.Sprintf("its command %d", n+1)
+	if n == 0 {
+		p.status.Process, which = new(report.Process), "its command"
 	}
-	p.status.Process = new(report.Process)
-	command := p.program
-	command.Log = l.log.With("plane", p.cfg.Name)
-	p.command = l.start(ctx, after, func(ctx context.Context) {
+	command.Log, command.HangUp = l.log.With("plane", p.cfg.Name), running.hangUp
+	running.task = l.start(ctx, after, func(ctx context.Context) {
 		command.Run(ctx, func(now cp.Process) {
 			l.postFrom(ctx, func() {
-				p.status.Process = &report.Process{PID: now.PID, Restarts: now.Restarts, LastExit: now.LastExit}
+				if n == 0 {
+					p.status.Process = &report.Process{PID: now.PID, Restarts: now.Restarts, LastExit: now.LastExit}
+				}
 				if now.PID != 0 {
-					l.notePlane(report.PlaneEvent, p.cfg.Name, fmt.Sprintf("its command runs as process %d", now.PID))
+					l.notePlane(report.PlaneEvent, p.cfg.Name, fmt.Sprintf("%s runs as process %d", which, now.PID))
 				} else {
-					l.notePlane(report.PlaneEvent, p.cfg.Name, "its command is not running: "+now.LastExit)
+					l.notePlane(report.PlaneEvent, p.cfg.Name, which+" is not running: "+now.LastExit)
 				}
 			})
 		})

@@ -35,6 +35,9 @@ type Command struct {
 	Stdin []byte
 	// Log takes the program's output. Nil means the default logger.
 	Log *slog.Logger
+	// HangUp has SIGHUP sent to the program for each value. One that comes while the
+	// program is not running is dropped, since its next start reads everything anyway.
+	HangUp <-chan struct{}
 }
 
 // A Process is the state of a Command.
@@ -113,6 +116,9 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 		cmd.Stdin = input
 	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	for range len(c.HangUp) {
+		<-c.HangUp
+	}
 	err = cmd.Start()
 	_ = w.Close()
 	if err != nil {
@@ -130,10 +136,16 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 	group := -cmd.Process.Pid
 	started(cmd.Process.Pid)
 
-	select {
-	case <-reaped:
-	case <-ctx.Done():
-		terminate(group)
+	for running := true; running; {
+		select {
+		case <-c.HangUp:
+			_ = cmd.Process.Signal(syscall.SIGHUP)
+		case <-reaped:
+			running = false
+		case <-ctx.Done():
+			terminate(group)
+			running = false
+		}
 	}
 	_ = syscall.Kill(group, syscall.SIGKILL)
 	_ = cmd.Process.Kill() // It may have left its group.
