@@ -11,6 +11,21 @@ type Counters struct {
 	Retransmitted uint64
 	// Resets counts sessions ended by Reset, a full queue or a broken stream.
 	Resets uint64
+	// HelloBytes is the part of SentBytes that hellos took.
+	HelloBytes uint64
+	// Broadcasts counts frames that served several sessions, and SavedBytes the
+	// bytes of messages that they did not have to repeat.
+	Broadcasts, SavedBytes uint64
+	// Throttled counts the times that frames had to wait for a byte budget.
+	Throttled uint64
+	// Weakened counts the times that we found a link weak, and Predicted those
+	// of them when it was still above the threshold.
+	Weakened, Predicted uint64
+	// Drops counts the failures that the kernel or a radio reported towards neighbours.
+	Drops uint64
+	// Readings and BadReadings count the lines of the quality feed that were taken
+	// and refused. Package ether fills them in.
+	Readings, BadReadings uint64
 
 	// Unauthenticated frames were altered, or made with another key.
 	Unauthenticated uint64

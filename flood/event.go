@@ -47,6 +47,9 @@ type Event struct {
 	Links []Link
 	// Addrs holds, for Up and Changed, the neighbour's other addresses, sorted.
 	Addrs []netip.Addr
+	// Moving and SelfMoving say, for Up and Changed, whether the links of the
+	// neighbour and of this router churn. A change of SelfMoving reaches every session.
+	Moving, SelfMoving bool
 	// Payload is the content of a Message.
 	Payload []byte
 }
@@ -55,6 +58,10 @@ type Event struct {
 type Link struct {
 	Index ident.IfIndex
 	Addrs []netip.Addr
+	// Weak means that either end finds the quality below its threshold, or heading there.
+	Weak bool
+	// Unsteady means that an end is moving, and has a steadier link than this one.
+	Unsteady bool
 }
 
 // A Frame is a whole Ethernet frame to send.

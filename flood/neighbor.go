@@ -36,6 +36,23 @@ const (
 	StateDuplicateName State = "duplicate-name"
 )
 
+// A Source is a measure of a link's quality.
+type Source string
+
+// The sources.
+const (
+	// SourceHellos is the share of the neighbour's last 32 hellos that arrived.
+	SourceHellos Source = "hellos"
+	// SourceRadio is the strength of the neighbour's signal.
+	SourceRadio Source = "radio"
+	// SourceFeed is what [Node.Report] was told.
+	SourceFeed Source = "feed"
+	// SourceDrops is what the kernel or the radio failed to deliver.
+	SourceDrops Source = "drops"
+	// SourceNeighbor is the worst of these at the other end.
+	SourceNeighbor Source = "neighbor"
+)
+
 // A Neighbor describes one router as heard on one link. With StateWrongKey and
 // StateUnknownVersion the name and the address are mere claims.
 type Neighbor struct {
@@ -43,8 +60,16 @@ type Neighbor struct {
 	Link  ident.IfIndex
 	MAC   netif.MAC
 	State State
-	// Quality is the share of the neighbour's last 32 hellos that arrived.
+	// Quality runs from 0 to 1. It is the worst that either end measures, and
+	// Source says which measure that is.
 	Quality float64
+	Source  Source
+	// Weak and Unsteady are as in [Link].
+	Weak, Unsteady bool
+	// Moving means that the neighbour's links churn.
+	Moving bool
+	// Shared means that the link is treated as a shared medium.
+	Shared bool
 	// Since is when the state began.
 	Since, LastHeard time.Time
 	// Addrs holds the neighbour's addresses on this link.

@@ -24,6 +24,9 @@ type Config struct {
 	Name ident.Router
 	// Key is the network key. Without one, anyone on a link can forge frames.
 	Key []byte
+	// OtherKeys are accepted as well as Key, but sign nothing.
+	OtherKeys [][]byte
+	Radio     Radio
 	// Hello is the time between hellos, held between 1 ms and 1 h. Zero means 100 ms.
 	Hello time.Duration
 	// Seed must be random and fresh for each start, or old frames can be replayed.
@@ -34,7 +37,9 @@ type Config struct {
 // use, and the time that it is given must not go back.
 type Node struct {
 	name        ident.Router
-	key         []byte
+	keys        [][]byte
+	radio       Radio
+	moving      bool
 	codec       *wire.Codec
 	random      *rand.ChaCha8
 	incarnation uint64
@@ -64,14 +69,14 @@ type Node struct {
 func New(cfg Config, now time.Time) *Node {
 	n := &Node{
 		name:      cfg.Name,
-		key:       bytes.Clone(cfg.Key),
-		codec:     wire.NewCodec(cfg.Key),
 		random:    rand.NewChaCha8(sha256.Sum256(append(cfg.Seed[:], cfg.Name...))),
 		hello:     usableHello(cfg.Hello),
 		peerNamed: map[ident.Router]*peer{},
 		drained:   now,
 	}
 	n.incarnation = n.draw()
+	n.SetKeys(now, cfg.Key, cfg.OtherKeys)
+	n.SetRadio(now, cfg.Radio)
 	n.nextHello = now.Add(n.hello)
 	return n
 }
@@ -108,12 +113,24 @@ func (n *Node) pace() time.Duration {
 
 // SetKey changes the network key. Frames under the old one are refused at once.
 // A session survives if the neighbour follows before three hellos are missed.
-func (n *Node) SetKey(_ time.Time, key []byte) {
-	if !bytes.Equal(key, n.key) {
-		n.key, n.codec = bytes.Clone(key), wire.NewCodec(key)
-		n.triggerHellos()
+func (n *Node) SetKey(now time.Time, key []byte) { n.SetKeys(now, key, nil) }
+
+// SetKeys signs with key, and accepts the others as well. No frame is refused if
+// every router accepts a new key before any signs with it.
+func (n *Node) SetKeys(_ time.Time, key []byte, others [][]byte) {
+	keys := append([][]byte{key}, others...)
+	if slices.EqualFunc(keys, n.keys, bytes.Equal) {
+		return
 	}
+	for i := range keys {
+		keys[i] = bytes.Clone(keys[i])
+	}
+	n.keys, n.codec = keys, wire.NewCodec(key, others...)
+	n.triggerHellos()
 }
+
+// Moving reports whether this router's links churn.
+func (n *Node) Moving() bool { return n.moving }
 
 func (n *Node) triggerHellos() {
 	for _, p := range n.ports {

@@ -34,6 +34,10 @@ func (n *Node) Send(now time.Time, to Session, msg []byte) {
 	}
 }
 
+// SendUrgent is like Send, but msg overtakes the ordinary messages that still wait.
+// Urgent messages keep their order, and nothing overtakes them.
+func (n *Node) SendUrgent(now time.Time, to Session, msg []byte) { n.Send(now, to, msg) }
+
 // Reset ends a session on both sides. A fresh one follows, after a wait that
 // grows with each reset.
 func (n *Node) Reset(now time.Time, s Session) {

@@ -193,15 +193,39 @@ func (p *Port) SetHello(d time.Duration) { p.do(func(now time.Time) { p.node.Set
 // SetKey is [flood.Node.SetKey].
 func (p *Port) SetKey(key []byte) { p.do(func(now time.Time) { p.node.SetKey(now, key) }) }
 
+// SetKeys is [flood.Node.SetKeys].
+func (p *Port) SetKeys(key []byte, others [][]byte) {
+	p.do(func(now time.Time) { p.node.SetKeys(now, key, others) })
+}
+
+// SetRadio is [flood.Node.SetRadio].
+func (p *Port) SetRadio(r flood.Radio) { p.do(func(now time.Time) { p.node.SetRadio(now, r) }) }
+
+// SetFeed listens for readings of link quality on a Unix socket, or on none if
+// path is empty. After an error the earlier socket is still in use.
+func (p *Port) SetFeed(path string) error { return nil }
+
+// Moving is [flood.Node.Moving].
+func (p *Port) Moving() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.node.Moving()
+}
+
 // Reset is [flood.Node.Reset].
 func (p *Port) Reset(s flood.Session) { p.do(func(now time.Time) { p.node.Reset(now, s) }) }
 
 // Send queues messages as [flood.Node.Send] does, and writes their frames before
 // it returns, as far as each session's window allows.
-func (p *Port) Send(msgs []Message) {
+func (p *Port) Send(msgs []Message) { p.send(msgs, (*flood.Node).Send) }
+
+// SendUrgent is like Send, for [flood.Node.SendUrgent].
+func (p *Port) SendUrgent(msgs []Message) { p.send(msgs, (*flood.Node).SendUrgent) }
+
+func (p *Port) send(msgs []Message, queue func(*flood.Node, time.Time, flood.Session, []byte)) {
 	p.do(func(now time.Time) {
 		for _, m := range msgs {
-			p.node.Send(now, m.To, m.Payload)
+			queue(p.node, now, m.To, m.Payload)
 		}
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash"
+	"slices"
 
 	"github.com/mdlayher/ethernet"
 
@@ -34,26 +35,37 @@ var (
 
 var be = binary.BigEndian
 
-// A Codec encodes and decodes under one key. It is not safe for concurrent use.
+// A Codec encodes and decodes frames. It is not safe for concurrent use.
 type Codec struct {
-	mac     hash.Hash
+	// macs has one entry for each key that is accepted. The first signs.
+	macs    []hash.Hash
 	sum     [sha256.Size]byte
 	scratch []byte
 }
 
-// NewCodec returns a codec for a network key. With an empty key anyone can
-// compute the tag, which is then only a checksum.
-func NewCodec(key []byte) *Codec {
-	derive := hmac.New(sha256.New, key)
-	derive.Write([]byte("magnalium frame key 1"))
-	return &Codec{mac: hmac.New(sha256.New, derive.Sum(nil))}
+// NewCodec returns a codec that signs with a network key, and accepts the others
+// too. With an empty key anyone can compute the tag, which is then only a checksum.
+func NewCodec(key []byte, others ...[]byte) *Codec {
+	c := new(Codec)
+	for _, k := range append([][]byte{key}, others...) {
+		derive := hmac.New(sha256.New, k)
+		derive.Write([]byte("magnalium frame key 1"))
+		c.macs = append(c.macs, hmac.New(sha256.New, derive.Sum(nil)))
+	}
+	return c
 }
 
-// tag returns the tag of b, which is valid until the next call.
-func (c *Codec) tag(b []byte) []byte {
-	c.mac.Reset()
-	c.mac.Write(b)
-	return c.mac.Sum(c.sum[:0])[:tagLen]
+// tag returns the tag with which we sign b. It is valid until the next call.
+func (c *Codec) tag(b []byte) []byte { return c.tagUnder(c.macs[0], b) }
+
+func (c *Codec) tagUnder(mac hash.Hash, b []byte) []byte {
+	mac.Reset()
+	mac.Write(b)
+	return mac.Sum(c.sum[:0])[:tagLen]
+}
+
+func (c *Codec) authentic(b, tag []byte) bool {
+	return slices.ContainsFunc(c.macs, func(mac hash.Hash) bool { return hmac.Equal(tag, c.tagUnder(mac, b)) })
 }
 
 // Size returns the length of the Ethernet payload that holds f, before padding.
@@ -108,7 +120,7 @@ func (c *Codec) Decode(b []byte) (Frame, error) {
 		return f, ErrTruncated
 	case end < nameEnd+origin:
 		return f, ErrMalformed
-	case !hmac.Equal(p[end:length], c.tag(b[:etherHeader+end])):
+	case !c.authentic(b[:etherHeader+end], p[end:length]):
 		return f, ErrTag
 	case f.Type < Hello || f.Type > Data:
 		return f, ErrType
