@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -15,9 +16,16 @@ import (
 // maxConnections keeps readers from using up the agent's descriptors.
 const maxConnections = 128
 
+// A handler serves the routes, and records the history that one of them shows.
+type handler interface {
+	http.Handler
+	Record(context.Context)
+}
+
 // A site is the HTTP routes on their current address.
 type site struct {
-	handler  http.Handler
+	handler  handler
+	stop     context.CancelFunc
 	server   *http.Server
 	listener net.Listener
 }
@@ -31,7 +39,9 @@ func listen(address string) (net.Listener, error) {
 }
 
 func (s *site) serve(l net.Listener) {
-	s.server = web.NewServer(s.handler)
+	ctx, stop := context.WithCancel(context.Background())
+	go s.handler.Record(ctx)
+	s.server, s.stop = web.NewServer(s.handler), stop
 	s.accept(l)
 }
 
@@ -63,4 +73,7 @@ func (s *site) move(from, to string) error {
 	return nil
 }
 
-func (s *site) close() { s.server.Close() }
+func (s *site) close() {
+	s.stop()
+	s.server.Close()
+}

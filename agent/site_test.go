@@ -2,6 +2,7 @@ package agent
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"net"
 	"net/http"
@@ -9,6 +10,10 @@ import (
 
 	"github.com/magnalium/magnalium/internal/nettest"
 )
+
+type noRoutes struct{ http.Handler }
+
+func (noRoutes) Record(context.Context) {}
 
 func TestRefusedMoveKeepsAddressAndClients(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
@@ -37,7 +42,7 @@ func TestRefusedMoveKeepsAddressAndClients(t *testing.T) {
 		defer other.Close()
 		first, err := listen(here)
 		must(err)
-		s := site{handler: http.NotFoundHandler()}
+		s := site{handler: noRoutes{http.NotFoundHandler()}}
 		s.serve(first)
 		defer s.close()
 

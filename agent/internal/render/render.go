@@ -201,11 +201,14 @@ func Trace(doc report.Trace) string {
 	if len(doc.PolicyDiffers) > 0 {
 		summary.add("Beware:", "another policy is enforced at "+path(doc.PolicyDiffers))
 	}
-	t := table{{"PLANE", "VERDICT", "PATH"}}
+	t, why := table{{"PLANE", "VERDICT", "PATH"}}, table{{}}
 	for _, p := range doc.Planes {
 		t.add(string(p.Name), verdict(p.Judgement), path(p.Path))
+		if p.Why != "" { // An agent of the last release gives none.
+			why.add(string(p.Name)+":", p.Why)
+		}
 	}
-	return summary.String() + "\n" + t.String()
+	return summary.String() + "\n" + t.String() + why.String()
 }
 
 // Event writes one event as a line.

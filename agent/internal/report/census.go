@@ -25,9 +25,7 @@ type Census struct {
 func CensusOf(s *router.Snapshot) Census {
 	c := Census{Verdicts: map[ident.Plane]map[verify.Verdict]int{}, Steps: map[composer.Step]int{}, Carried: map[ident.Plane]int{}}
 	c.Steps[Deny] = len(s.Policy.Denials)
-	undenied := *s
-	undenied.Policy = s.Policy.WithoutDenials()
-	s = &undenied
+	s = undenied(s)
 	for _, plane := range s.Planes {
 		verdicts := map[verify.Verdict]int{}
 		for p, owners := range (Query{}).pieces(s) {
@@ -50,6 +48,12 @@ func CensusOf(s *router.Snapshot) Census {
 		}
 	}
 	return c
+}
+
+func undenied(s *router.Snapshot) *router.Snapshot {
+	without := *s
+	without.Policy = s.Policy.WithoutDenials()
+	return &without
 }
 
 // MoveEvent describes a change of assignment.

@@ -4,8 +4,10 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/verify"
 )
 
 // LEC is the document at /lec.
@@ -28,6 +30,8 @@ type AssignmentTable struct {
 type Planes struct {
 	Router ident.Router `json:"router"`
 	Planes []Plane      `json:"planes"`
+	// Steps counts the packet sets by the step that assigned them.
+	Steps map[composer.Step]int `json:"steps"`
 }
 
 // A Plane is the health of one control plane.
@@ -41,6 +45,8 @@ type Plane struct {
 	Right   int `json:"right"`
 	Wrong   int `json:"wrong"`
 	Carries int `json:"carries"`
+	// Verdicts divides Right and Wrong further.
+	Verdicts map[verify.Verdict]int `json:"verdicts"`
 	// Unmodelled counts the rules that cannot be verified. Problems names the first.
 	Unmodelled int      `json:"unmodelled"`
 	Process    *Process `json:"process,omitempty"`
@@ -75,6 +81,23 @@ type Neighbor struct {
 	Addresses      []netip.Addr `json:"addresses"`
 	Since          time.Time    `json:"since"`
 	LastHeard      time.Time    `json:"last_heard"`
+}
+
+// History is the document at /neighbors/history.
+type History struct {
+	Router ident.Router `json:"router"`
+	// Every series ends at End, and has a sample for each Interval seconds.
+	End       time.Time `json:"end"`
+	Interval  float64   `json:"interval"`
+	Neighbors []Series  `json:"neighbors"`
+}
+
+// A Series is the quality of a neighbour on one interface, oldest first. It is 0
+// while the neighbour is not up.
+type Series struct {
+	Name      ident.Router `json:"name"`
+	Interface string       `json:"interface"`
+	Quality   []float64    `json:"quality"`
 }
 
 // Health is the document at /healthz.

@@ -3,11 +3,12 @@ package report
 import (
 	"iter"
 	"net/netip"
+	"runtime"
+	"time"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
-	"github.com/magnalium/magnalium/internal/owner"
 	"github.com/magnalium/magnalium/internal/paths"
 )
 
@@ -47,6 +48,13 @@ type Assignment struct {
 	Sets
 }
 
+// On a single processor a walk rests often. The runtime would otherwise leave news
+// of a failure unread for 10 ms.
+const (
+	piecesBetweenRests = 512
+	rest               = 100 * time.Microsecond
+)
+
 // pieces yields the query's part of header space, cut at the ends of each owned
 // prefix so that people find the prefixes that they configured.
 func (q Query) pieces(s *router.Snapshot) iter.Seq2[*headerspace.Box, ident.Group] {
@@ -56,8 +64,12 @@ func (q Query) pieces(s *router.Snapshot) iter.Seq2[*headerspace.Box, ident.Grou
 		boxes = []headerspace.Box{headerspace.To(q.Dst)}
 	}
 	return func(yield func(*headerspace.Box, ident.Group) bool) {
+		walked := 0
 		for _, b := range boxes {
 			for p := range b.Pieces() {
+				if walked++; walked%piecesBetweenRests == 0 && runtime.GOMAXPROCS(0) == 1 {
+					time.Sleep(rest)
+				}
 				owners := s.Owners.At(p)
 				if owners.Bits() >= 0 {
 					*p, _ = p.Intersect(headerspace.To(netip.PrefixFrom(p.First(), owners.Bits())))
@@ -70,81 +82,67 @@ func (q Query) pieces(s *router.Snapshot) iter.Seq2[*headerspace.Box, ident.Grou
 	}
 }
 
-// maxPieces bounds the work of one table, which a policy can multiply without end.
-const maxPieces = 1_000_000
-
-// A tally gathers the sets of each row, in the order in which the rows first come.
-type tally[K comparable] struct {
-	owners *owner.Map
-	limit  int
-	pieces int
-	keys   []K
-	sets   map[K]*Sets
-	// The lookups cut a prefix finer than its rows need, so its pieces wait here to
-	// be joined again.
-	prefix  netip.Prefix
-	waiting map[*Sets]*headerspace.Set
+// A class is what the packets of one row of a LEC table share.
+type class struct {
+	plane ident.Plane
+	path  paths.Path
+	Judgement
 }
 
-func newTally[K comparable](s *router.Snapshot, q Query) *tally[K] {
-	return &tally[K]{owners: s.Owners, limit: q.Limit, sets: map[K]*Sets{}, waiting: map[*Sets]*headerspace.Set{}}
+func (c class) row(s *router.Snapshot, sets Sets) Class {
+	return Class{Plane: c.plane, Judgement: c.Judgement, Path: c.path.At(s.Name).Routers(), Sets: sets}
 }
 
-// add reports whether there is room for more.
-func (t *tally[K]) add(key K, b headerspace.Box) bool {
-	if prefix := netip.PrefixFrom(b.First(), t.owners.At(&b).Bits()).Masked(); prefix != t.prefix {
-		t.flush()
-		t.prefix = prefix
-	}
-	if t.sets[key] == nil {
-		t.keys, t.sets[key] = append(t.keys, key), new(Sets)
-	}
-	row := t.sets[key]
-	if t.waiting[row] == nil {
-		t.waiting[row] = new(headerspace.Set)
-	}
-	t.waiting[row].Add(b)
-	t.pieces++
-	return t.pieces < maxPieces
+func (a assigned) row(s *router.Snapshot, sets Sets) Assignment {
+	return Assignment{Outcome: a.outcome, Plane: a.plane(), Path: a.Path.At(s.Name).Routers(), Route: a.route(s), Requirement: a.denial, Sets: sets}
 }
 
-// flush must follow the last add.
-func (t *tally[K]) flush() {
-	for row, set := range t.waiting {
-		for b := range set.All() {
-			if row.SetCount++; t.limit <= 0 || len(row.Sets) < t.limit {
-				row.Sets = append(row.Sets, b.String())
+// classes yields the pieces that some router owns, each with its class in each of
+// the planes that the query keeps.
+func (q Query) classes(s *router.Snapshot) iter.Seq2[headerspace.Box, class] {
+	return func(yield func(headerspace.Box, class) bool) {
+		for owned, owners := range q.pieces(s) {
+			for _, plane := range s.Planes {
+				if owners.IsEmpty() || !q.keeps(plane.Name) {
+					continue
+				}
+				for p := range owned.Pieces() {
+					if path, j := judge(s, plane, p, owners); !yield(*p, class{plane.Name, path, j}) {
+						return
+					}
+				}
 			}
 		}
 	}
-	clear(t.waiting)
 }
+
+// assignments yields the pieces that have an assignment.
+func (q Query) assignments(s *router.Snapshot) iter.Seq2[headerspace.Box, assigned] {
+	return func(yield func(headerspace.Box, assigned) bool) {
+		for p, owners := range q.pieces(s) {
+			if a := assignment(s, p, owners); a.Step != "" && q.keeps(a.plane()) && !yield(*p, a) {
+				return
+			}
+		}
+	}
+}
+
+func (q Query) keeps(plane ident.Plane) bool { return q.Plane == "" || q.Plane == plane }
 
 // Classes returns the LEC tables, in the order of the planes. They cover the
 // packets that some router owns.
 func Classes(s *router.Snapshot, q Query) LEC {
-	type key struct {
-		path paths.Path
-		Judgement
-	}
 	doc := LEC{Router: s.Name, Classes: []Class{}}
 	for _, plane := range s.Planes {
-		if q.Plane != "" && q.Plane != plane.Name {
+		if !q.keeps(plane.Name) {
 			continue
 		}
-		t := newTally[key](s, q)
-		for p, owners := range q.pieces(s) {
-			if !owners.IsEmpty() {
-				path, j := judge(s, plane, p, owners)
-				if !t.add(key{path, j}, *p) {
-					doc.Truncated = true
-					break
-				}
-			}
+		t := tally[class]{limit: q.Limit}
+		if !join(s, Query{Dst: q.Dst, Plane: plane.Name}.classes(s), t.add) {
+			doc.Truncated = true
 		}
-		t.flush()
-		for _, k := range t.keys {
-			doc.Classes = append(doc.Classes, Class{plane.Name, k.Judgement, k.path.At(s.Name).Routers(), *t.sets[k]})
+		for _, c := range t.keys {
+			doc.Classes = append(doc.Classes, c.row(s, *t.sets[c]))
 		}
 	}
 	return doc
@@ -152,19 +150,10 @@ func Classes(s *router.Snapshot, q Query) LEC {
 
 // Assignments returns the assignment table.
 func Assignments(s *router.Snapshot, q Query) AssignmentTable {
-	doc := AssignmentTable{Router: s.Name, Assignments: []Assignment{}}
-	t := newTally[assigned](s, q)
-	for p, owners := range q.pieces(s) {
-		if a := assignment(s, p, owners); a.Step != "" && !t.add(a, *p) {
-			doc.Truncated = true
-			break
-		}
-	}
-	t.flush()
-	for _, k := range t.keys {
-		if q.Plane == "" || q.Plane == k.plane() {
-			doc.Assignments = append(doc.Assignments, Assignment{k.outcome, k.plane(), k.Path.At(s.Name).Routers(), k.route(s), k.denial, *t.sets[k]})
-		}
+	t := tally[assigned]{limit: q.Limit}
+	doc := AssignmentTable{Router: s.Name, Assignments: []Assignment{}, Truncated: !join(s, q.assignments(s), t.add)}
+	for _, a := range t.keys {
+		doc.Assignments = append(doc.Assignments, a.row(s, *t.sets[a]))
 	}
 	return doc
 }

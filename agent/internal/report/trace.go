@@ -66,6 +66,9 @@ type PlaneTrace struct {
 	Name ident.Plane `json:"name"`
 	Judgement
 	Path []ident.Router `json:"path"`
+	// Taken is whether the packet leaves by the plane's next hop, and Why says why.
+	Taken bool   `json:"taken"`
+	Why   string `json:"why"`
 }
 
 // A NextHop is a neighbour as the kernel addresses it. Neighbor is empty for a
@@ -100,7 +103,10 @@ func TraceOf(s *router.Snapshot, packet headerspace.Packet) Trace {
 	}
 	for _, plane := range s.Planes {
 		path, j := judge(s, plane, &p, owners.Value)
-		t.Planes = append(t.Planes, PlaneTrace{plane.Name, j, path.At(s.Name).Routers()})
+		path = path.At(s.Name)
+		row := PlaneTrace{Name: plane.Name, Judgement: j, Path: path.Routers(), Taken: a.Via.IsValid() && a.Plane == plane.Name}
+		row.Why = t.explain(row, path, a)
+		t.Planes = append(t.Planes, row)
 	}
 	for _, r := range t.Path {
 		if digest, known := s.Policies[r]; known && digest != s.Policy.Digest {

@@ -5,6 +5,7 @@ package store
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 
 	"github.com/hashicorp/go-memdb"
 
@@ -31,6 +32,8 @@ type State struct {
 	// ReloadError is why the last reload was refused, if it was.
 	ReloadError            string
 	Reloads, FailedReloads uint64
+	// Version differs for each state that is published, across restarts too.
+	Version uint64
 }
 
 // A Source is the health of the door through which a plane's rules come.
@@ -43,8 +46,8 @@ type Source struct {
 
 // A Store is the published state and the latest events.
 type Store struct {
-	db  *memdb.MemDB
-	seq uint64
+	db           *memdb.MemDB
+	seq, version uint64
 }
 
 // New returns a store that holds a first state.
@@ -57,7 +60,7 @@ func New(first *State) *Store {
 		tableEvents: table(tableEvents, &memdb.UintFieldIndex{Field: "Seq"}),
 	}})
 	must(err)
-	s := &Store{db: db}
+	s := &Store{db: db, version: rand.Uint64()}
 	s.Publish(first, nil)
 	return s
 }
@@ -71,8 +74,11 @@ func must(err error) {
 
 // Publish replaces the state, and numbers and adds the events, all at once.
 func (s *Store) Publish(state *State, events []report.Event) {
+	s.version++
+	numbered := *state
+	numbered.Version = s.version
 	txn := s.db.Txn(true)
-	must(txn.Insert(tableState, state))
+	must(txn.Insert(tableState, &numbered))
 	for _, e := range events {
 		s.seq++
 		e.Seq = s.seq

@@ -12,31 +12,45 @@ import (
 	"github.com/magnalium/magnalium/verify"
 )
 
-func (s *site) lec(p *params) report.LEC {
-	return report.Classes(s.Store.State().Tables, p.query())
+func lec(p *params) builder[report.LEC] {
+	q := p.query()
+	return func(state *store.State) report.LEC { return report.Classes(state.Tables, q) }
 }
 
-func (s *site) assignments(p *params) report.AssignmentTable {
-	return report.Assignments(s.Store.State().Tables, p.query())
+func assignments(p *params) builder[report.AssignmentTable] {
+	q := p.query()
+	return func(state *store.State) report.AssignmentTable { return report.Assignments(state.Tables, q) }
 }
 
-func (s *site) trace(p *params) report.Trace {
+func lecRows(p *params) builder[report.Page[report.Class]] {
+	q := p.search()
+	return func(state *store.State) report.Page[report.Class] { return report.ClassPage(state.Tables, q) }
+}
+
+func assignmentRows(p *params) builder[report.Page[report.Assignment]] {
+	q := p.search()
+	return func(state *store.State) report.Page[report.Assignment] { return report.AssignmentPage(state.Tables, q) }
+}
+
+func trace(p *params) builder[report.Trace] {
 	packet := p.packet()
-	if p.err != nil {
-		return report.Trace{}
-	}
-	return report.TraceOf(s.Store.State().Tables, packet)
+	return func(state *store.State) report.Trace { return report.TraceOf(state.Tables, packet) }
 }
 
-func (s *site) planes(*params) report.Planes {
-	state := s.Store.State()
+func graph(state *store.State) report.Graph { return report.GraphOf(state.Tables) }
+
+func (s *site) history(state *store.State) report.History {
+	return s.qualities.Report(state.Tables.Name)
+}
+
+func planes(state *store.State) report.Planes {
 	census := report.CensusOf(state.Tables)
-	doc := report.Planes{Router: state.Tables.Name, Planes: []report.Plane{}}
+	doc := report.Planes{Router: state.Tables.Name, Planes: []report.Plane{}, Steps: census.Steps}
 	for _, plane := range state.Tables.Planes {
 		source := state.Sources[plane.Name]
 		row := report.Plane{
 			Name: plane.Name, Source: source.Name, Ready: source.Ready, Rules: plane.Rules, Carries: census.Carried[plane.Name],
-			Unmodelled: plane.Unmodelled, Process: source.Process, Problems: planeProblems(plane, source),
+			Verdicts: census.Verdicts[plane.Name], Unmodelled: plane.Unmodelled, Process: source.Process, Problems: planeProblems(plane, source),
 		}
 		for verdict, n := range census.Verdicts[plane.Name] {
 			if verdict == verify.OK {
@@ -64,8 +78,8 @@ func planeProblems(plane router.Plane, source store.Source) []string {
 	return problems
 }
 
-func (s *site) neighbors(*params) report.Neighbors {
-	tables := s.Store.State().Tables
+func (s *site) neighbors(state *store.State) report.Neighbors {
+	tables := state.Tables
 	doc := report.Neighbors{Router: tables.Name, Policy: tables.Policy.Digest.String(), Neighbors: []report.Neighbor{}}
 	for _, n := range s.Neighbors() {
 		var mismatch string
@@ -82,8 +96,7 @@ func (s *site) neighbors(*params) report.Neighbors {
 
 // health lists what an operator has to mend. The status is 200 all the same: an
 // agent that answers is routing, and restarting it would mend none of these.
-func (s *site) health(*params) report.Health {
-	state := s.Store.State()
+func (s *site) health(state *store.State) report.Health {
 	doc := report.Health{Router: state.Tables.Name, Status: "ok", Problems: append([]string{}, s.Kernel().Problems...)}
 	add := func(format string, args ...any) { doc.Problems = append(doc.Problems, fmt.Sprintf(format, args...)) }
 	if state.ReloadError != "" {
@@ -92,7 +105,7 @@ func (s *site) health(*params) report.Health {
 	if state.Tables.NameIsShared {
 		add("another router is also named %s", state.Tables.Name)
 	}
-	for _, n := range s.neighbors(nil).Neighbors {
+	for _, n := range s.neighbors(state).Neighbors {
 		if n.State != flood.StateUp && n.State != flood.StateLost {
 			add("neighbour %s on %s: %s", n.Name, n.Interface, n.State)
 		}

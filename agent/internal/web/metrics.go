@@ -18,7 +18,7 @@ import (
 func (s *site) metrics() http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true})
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true, MaxRequestsInFlight: maxScrapes})
 }
 
 // A collector reads the published state at each scrape, so routing updates no metric.
@@ -29,8 +29,12 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
 	state, out := c.Store.State(), series(ch)
-	out.planes(state)
-	out.neighbors(c.neighbors(nil).Neighbors)
+	// A scrape is small, so its turn ends once the tables are counted.
+	c.walker <- struct{}{}
+	census := report.CensusOf(state.Tables)
+	<-c.walker
+	out.planes(state, census)
+	out.neighbors(c.neighbors(state).Neighbors)
 	out.frames(c.Frames())
 
 	k := c.Kernel()
@@ -86,8 +90,7 @@ func truth(b bool) float64 {
 	return 0
 }
 
-func (s series) planes(state *store.State) {
-	census := report.CensusOf(state.Tables)
+func (s series) planes(state *store.State, census report.Census) {
 	for _, step := range []composer.Step{composer.Local, composer.Attached, composer.Verified, composer.Proposed, composer.Repair, composer.Claimed, composer.Grace, composer.Drop, report.Deny} {
 		s.gauge("assigned_sets", "Packet sets, by the step that assigned them.", float64(census.Steps[step]), "step", string(step))
 	}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -9,10 +10,17 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/magnalium/magnalium/agent/internal/report"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+)
+
+const (
+	defaultRows = 50
+	maxRows     = 1000
+	maxWords    = 16
 )
 
 // params is a query string that is read one parameter at a time. It keeps the
@@ -40,6 +48,14 @@ func (p *params) finish() {
 	}
 }
 
+// accepted reports whether the parameters are sound, and answers if they are not.
+func (p *params) accepted(w http.ResponseWriter) bool {
+	if p.finish(); p.err != nil {
+		fail(w, http.StatusBadRequest, p.err.Error())
+	}
+	return p.err == nil
+}
+
 func optional[T any](p *params, name string, parse func(string) (T, error)) T {
 	s := p.left.Get(name)
 	if len(p.left[name]) > 1 {
@@ -55,6 +71,8 @@ func optional[T any](p *params, name string, parse func(string) (T, error)) T {
 	}
 	return v
 }
+
+func parseText[S ~string](s string) (S, error) { return S(s), nil }
 
 func parseCount(s string) (int, error) {
 	n, err := strconv.Atoi(s)
@@ -91,9 +109,23 @@ func parsePort(s string) (uint16, error) {
 func (p *params) query() report.Query {
 	return report.Query{
 		Dst:   optional(p, "dst", headerspace.ParsePrefix),
-		Plane: optional(p, "plane", func(s string) (ident.Plane, error) { return ident.Plane(s), nil }),
+		Plane: optional(p, "plane", parseText[ident.Plane]),
 		Limit: optional(p, "limit", parseCount),
 	}
+}
+
+func (p *params) search() report.Search {
+	s := report.Search{
+		Words: strings.Fields(optional(p, "q", parseText[string])), Plane: optional(p, "plane", parseText[ident.Plane]),
+		Group: optional(p, "group", parseSwitch), Offset: optional(p, "offset", parseCount), Limit: cmp.Or(optional(p, "limit", parseCount), defaultRows),
+	}
+	switch {
+	case s.Limit > maxRows:
+		p.fail(fmt.Errorf("limit: a page has at most %d rows", maxRows))
+	case len(s.Words) > maxWords:
+		p.fail(fmt.Errorf("q: a search has at most %d words", maxWords))
+	}
+	return s
 }
 
 func (p *params) packet() headerspace.Packet {
