@@ -20,7 +20,10 @@ type action struct {
 	fib.Action
 	key   string
 	rules int
-	leads [2]adjacency.Resolution // by family
+
+	// The rest is the Table's, which may run in another goroutine than the rules.
+	resolved bool
+	leads    [2]adjacency.Resolution // by family
 }
 
 type rule struct {
@@ -33,12 +36,10 @@ func (r rule) is(k fib.Key) bool { return r.Selector == k.Selector && r.priority
 
 // rules holds a plane's FIB, and the winning action of every packet.
 type rules struct {
-	byDst      bart.Table[[]rule]
-	count      int
-	unmodelled int
-	actions    map[string]*action
-	winners    headerspace.Map[*action]
-	neighbors  *adjacency.Table
+	byDst bart.Table[[]rule]
+	totals
+	actions map[string]*action
+	winners headerspace.Map[*action]
 
 	// Scratch space, kept because a single update should allocate little.
 	canvas  headerspace.Map[*action]
@@ -46,14 +47,16 @@ type rules struct {
 	key     []byte
 }
 
+type totals struct{ count, unmodelled int }
+
 type stroke struct {
 	dst netip.Prefix
 	*rule
 }
 
-// apply changes the rules, and reports the packets whose action changed. It
-// leaves out the rules that would exceed the limit.
-func (rs *rules) apply(u fib.Update, changed func(headerspace.Box)) error {
+// apply changes the rules, and reports the packets whose action changed, and the
+// actions that no rule has any more. It leaves out the rules that would exceed the limit.
+func (rs *rules) apply(u fib.Update, changed func(headerspace.Box), retired func(*action)) error {
 	var (
 		room    [1]netip.Prefix
 		touched = room[:0]
@@ -120,6 +123,7 @@ func (rs *rules) apply(u fib.Update, changed func(headerspace.Box)) error {
 	for _, a := range unused {
 		if a.rules == 0 {
 			delete(rs.actions, a.key)
+			retired(a)
 		}
 	}
 	if refused > 0 {
@@ -148,17 +152,19 @@ func (rs *rules) share(a fib.Action) *action {
 	shared := rs.actions[string(key)]
 	if shared == nil {
 		shared = &action{Action: a, key: string(key)}
-		rs.resolve(shared)
+		if rs.actions == nil {
+			rs.actions = map[string]*action{}
+		}
 		rs.actions[shared.key] = shared
 	}
 	return shared
 }
 
 // resolve finds where an action now leads, and reports whether that changed.
-func (rs *rules) resolve(a *action) bool {
+func (a *action) resolve(neighbors *adjacency.Table) bool {
 	was := a.leads
 	for f := range a.leads {
-		a.leads[f] = rs.neighbors.Resolve(a.NextHops, headerspace.Family(f))
+		a.leads[f] = neighbors.Resolve(a.NextHops, headerspace.Family(f))
 	}
 	return !was[0].Equal(a.leads[0]) || !was[1].Equal(a.leads[1])
 }
@@ -200,25 +206,6 @@ func (rs *rules) repaint(within netip.Prefix, changed func(headerspace.Box)) {
 	if cap(strokes) <= 1024 {
 		clear(strokes)
 		rs.strokes = strokes
-	}
-}
-
-// setNeighbors reports the packets whose action now leads elsewhere.
-func (rs *rules) setNeighbors(t *adjacency.Table, changed func(headerspace.Box)) {
-	rs.neighbors = t
-	moved := map[*action]bool{}
-	for _, a := range rs.actions {
-		if rs.resolve(a) {
-			moved[a] = true
-		}
-	}
-	if len(moved) == 0 {
-		return
-	}
-	for b, a := range rs.winners.All() {
-		if moved[a] {
-			changed(b)
-		}
 	}
 }
 

@@ -13,14 +13,27 @@ import (
 )
 
 // A Table is one router's LEC table for one plane. Its inputs only note what
-// they affect, and Settle does the work.
+// they affect, and Settle does the work, or Defer leaves it for later.
 type Table struct {
-	self       ident.Router
-	owners     *owner.Map
-	rules      rules
-	heard      wire.Heard[paths.Path]
-	paths      headerspace.Map[paths.Path]
-	dirty      headerspace.Set
+	self      ident.Router
+	owners    *owner.Map
+	neighbors *adjacency.Table
+	heard     wire.Heard[paths.Path]
+	paths     headerspace.Map[paths.Path]
+
+	// winners is that of the revision, or if there is none, that of the rules.
+	winners  *headerspace.Map[*action]
+	revision *Revision
+	rules    rules
+	// actions holds those that have been resolved, and moved those of them that have
+	// come to lead elsewhere since every packet was last fresh.
+	actions, moved map[*action]bool
+
+	dirty headerspace.Set
+	stale headerspace.Map[bool]
+	round Round
+	// untold holds the packets of which onProposal must hear when they are verified.
+	untold     headerspace.Map[bool]
 	onProposal func(headerspace.Box)
 }
 
@@ -28,24 +41,48 @@ type Table struct {
 // owners names, whatever the plane's rules say there, and a packet that nobody
 // owns has no path. With nil owners a Deliver rule is taken at its word instead.
 func NewTable(self ident.Router, owners *owner.Map) *Table {
-	return &Table{self: self, owners: owners, rules: rules{actions: map[string]*action{}, neighbors: new(adjacency.Table)}}
+	t := &Table{self: self, owners: owners, neighbors: new(adjacency.Table), actions: map[*action]bool{}, moved: map[*action]bool{}}
+	t.winners = &t.rules.winners
+	return t
 }
 
 // Apply changes the plane's rules. An error says how many exceeded the limit.
-func (t *Table) Apply(u fib.Update) error { return t.rules.apply(u, t.proposed) }
+func (t *Table) Apply(u fib.Update) error { return t.rules.apply(u, t.proposed, t.retire) }
 
-// SetNeighbors takes the router's neighbours and the state of its links.
-func (t *Table) SetNeighbors(neighbors *adjacency.Table) { t.rules.setNeighbors(neighbors, t.proposed) }
+func (t *Table) retire(a *action) {
+	delete(t.actions, a)
+	delete(t.moved, a)
+}
+
+// SetNeighbors takes the router's neighbours and the state of its links. It is on
+// the path of a failure, so it does not look for the packets that are affected.
+func (t *Table) SetNeighbors(neighbors *adjacency.Table) {
+	t.neighbors = neighbors
+	for a := range t.actions {
+		if a.resolve(neighbors) {
+			t.moved[a] = true
+			t.dirty.AddEverything()
+		}
+	}
+}
+
+func (t *Table) leads(a *action, f headerspace.Family) *adjacency.Resolution {
+	if !a.resolved {
+		a.resolve(t.neighbors)
+		a.resolved, t.actions[a] = true, true
+	}
+	return &a.leads[f]
+}
 
 func (t *Table) proposed(b headerspace.Box) {
 	t.dirty.Add(b)
 	if t.onProposal != nil {
-		t.onProposal(b)
+		t.untold.Set(b, true)
 	}
 }
 
 // OnProposal has f told of the packets for which the plane proposes other links,
-// whether or not their path changes.
+// whether or not their path changes, when they are verified.
 func (t *Table) OnProposal(f func(headerspace.Box)) { t.onProposal = f }
 
 // Receive takes a neighbour's update. An error means that its table has outgrown
@@ -65,13 +102,35 @@ func (t *Table) Touch(b headerspace.Box) { t.dirty.Add(b) }
 func (t *Table) Settle() iter.Seq[[]wire.Entry[paths.Path]] { return wire.Batches(t.settle) }
 
 func (t *Table) settle(changed func(headerspace.Box, paths.Path) bool) {
+	if t.stale.Size() > 0 {
+		for b := range t.stale.All() {
+			t.dirty.Add(b)
+		}
+		t.stale = headerspace.Map[bool]{}
+	}
 	for b := range t.dirty.Take() {
 		for p := range b.Pieces() {
-			if path := t.follow(p); t.paths.Set(*p, path) && !changed(*p, path) {
+			if path, differs := t.refresh(p); differs && !changed(*p, path) {
 				return
 			}
 		}
 	}
+	clear(t.moved)
+}
+
+// refresh verifies p's packets, shrinks p to one class, and reports whether its
+// path has changed.
+func (t *Table) refresh(p *headerspace.Box) (paths.Path, bool) {
+	path := t.follow(p)
+	if t.onProposal != nil && (t.untold.At(p) || len(t.moved) > 0 && !t.isUnowned(p) && t.moved[t.winners.At(p)]) {
+		t.untold.Set(*p, false)
+		t.onProposal(*p)
+	}
+	return path, t.paths.Set(*p, path)
+}
+
+func (t *Table) isUnowned(p *headerspace.Box) bool {
+	return t.owners != nil && t.owners.At(p).Value.IsEmpty()
 }
 
 func (t *Table) follow(p *headerspace.Box) paths.Path {
@@ -83,7 +142,7 @@ func (t *Table) follow(p *headerspace.Box) paths.Path {
 			return paths.New(paths.Delivered, t.self)
 		}
 	}
-	a := t.rules.winners.At(p)
+	a := t.winners.At(p)
 	switch {
 	case a == nil:
 		return paths.Path{}
@@ -91,7 +150,7 @@ func (t *Table) follow(p *headerspace.Box) paths.Path {
 		return paths.New(paths.Delivered, t.self)
 	}
 
-	leads := &a.leads[p.Family()]
+	leads := t.leads(a, p.Family())
 	switch leads.State {
 	case adjacency.Unknown:
 		return paths.Path{}
@@ -112,8 +171,20 @@ func (t *Table) follow(p *headerspace.Box) paths.Path {
 	return best
 }
 
-// Path returns where the plane takes p's packets, and shrinks p to one class.
-func (t *Table) Path(p *headerspace.Box) paths.Path { return t.paths.At(p) }
+// Path returns where the plane takes p's packets, and shrinks p to one class. For
+// packets that are stale it works that out afresh.
+func (t *Table) Path(p *headerspace.Box) paths.Path {
+	stored := t.paths.At(p)
+	if !t.stale.At(p) {
+		return stored
+	}
+	path := t.follow(p)
+	if path != stored {
+		// The caller must hear even if the path is the stored one again by its turn.
+		t.untold.Set(*p, true)
+	}
+	return path
+}
 
 // Heard returns where the plane takes p's packets from a neighbour, and shrinks p
 // to one of that neighbour's classes.
@@ -122,8 +193,8 @@ func (t *Table) Heard(from ident.Router, p *headerspace.Box) paths.Path { return
 // Proposed returns the live links that the plane's rule for p names, and shrinks
 // p to that rule. The caller only reads them.
 func (t *Table) Proposed(p *headerspace.Box) []adjacency.Link {
-	if a := t.rules.winners.At(p); a != nil {
-		return a.leads[p.Family()].Links
+	if a := t.winners.At(p); a != nil {
+		return t.leads(a, p.Family()).Links
 	}
 	return nil
 }
@@ -132,7 +203,18 @@ func (t *Table) Proposed(p *headerspace.Box) []adjacency.Link {
 func (t *Table) Paths() *headerspace.Map[paths.Path] { return t.paths.Snapshot() }
 
 // Rules counts the plane's rules, and those of them that cannot be modelled.
-func (t *Table) Rules() (all, unmodelled int) { return t.rules.count, t.rules.unmodelled }
+func (t *Table) Rules() (all, unmodelled int) {
+	if r := t.revision; r != nil {
+		return r.count, r.unmodelled
+	}
+	return t.rules.count, t.rules.unmodelled
+}
 
-// Gaps returns the first rules, up to limit, that cannot be modelled.
-func (t *Table) Gaps(limit int) []Gap { return t.rules.gaps(limit) }
+// Gaps returns the first rules, up to limit, that cannot be modelled. A revision
+// names at most 20.
+func (t *Table) Gaps(limit int) []Gap {
+	if r := t.revision; r != nil {
+		return r.gaps[:min(limit, len(r.gaps))]
+	}
+	return t.rules.gaps(limit)
+}
