@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -23,19 +24,23 @@ const (
 
 // olsrCommand returns the command that runs the bundled OLSRv2 router, which is
 // this program again. It keeps its routes on exit, so a reload that restarts it
-// takes no path away.
-func olsrCommand(cfg *config.Config, plane *config.OLSR, key []byte) cp.Command {
+// takes no path away. The first of the keys signs.
+func olsrCommand(cfg *config.Config, plane *config.OLSR, keys ...[]byte) cp.Command {
 	o := plane.Options
 	o.Interfaces, o.AttachFile, o.Protocol = cfg.Interfaces, "/proc/self/fd/0", olsrProtocol
 	o.NoLinkRoutes, o.KeepRoutes, o.NoSysctls = true, true, true
 
-	var derived []byte
-	if key != nil && plane.Integrity {
-		derived, _ = hkdf.Key(sha256.New, key, nil, olsrKeyLabel, sha256.Size) // Only a length can be wrong.
+	var derived []string
+	for _, key := range keys {
+		if key != nil && plane.Integrity {
+			own, _ := hkdf.Key(sha256.New, key, nil, olsrKeyLabel, sha256.Size) // Only a length can be wrong.
+			derived = append(derived, hex.EncodeToString(own))
+		}
 	}
+	signing, others, _ := strings.Cut(strings.Join(derived, ","), ",")
 	command := cp.Command{
 		Argv:  append([]string{executable(), "olsr"}, o.Args()...),
-		Env:   []string{olsr.KeyEnv + "=" + hex.EncodeToString(derived)},
+		Env:   []string{olsr.KeyEnv + "=" + signing, olsr.AcceptKeysEnv + "=" + others},
 		Stdin: []byte{},
 	}
 	for _, p := range cfg.Prefixes {

@@ -2,6 +2,7 @@ package olsr
 
 import (
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -230,6 +231,25 @@ func TestAKeyComesFromAFileOrTheEnvironment(t *testing.T) {
 	})
 }
 
+func TestRoutersHalfWayThroughAChangeOfKey(t *testing.T) {
+	isolate(t, func(t *testing.T) {
+		hosts := newRing(t, 3)
+		old, next := strings.Repeat("01", 16), strings.Repeat("02", 16)
+		hosts[0].start(quick(), KeyEnv+"="+old, AcceptKeysEnv+"="+next)
+		hosts[1].start(quick(), KeyEnv+"="+next, AcceptKeysEnv+"="+old)
+		// It hears both, but signs with a key that neither accepts.
+		hosts[2].start(quick(), KeyEnv+"="+strings.Repeat("03", 16), AcceptKeysEnv+"="+old+","+next)
+		allReach(t, hosts[:2]...)
+		eventually(t, func() error {
+			if hosts[0].ask("status").Status.Counters.Unauthentic == 0 {
+				return errors.New("the third key has not been refused")
+			}
+			return nil
+		})
+		hosts[0].awaitRoute("10.255.0.3/32", "")
+	})
+}
+
 func TestMalformedPacketsAreCounted(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		a, b := pair(t)
@@ -301,9 +321,9 @@ func TestTwoRoutersShareANamespaceAndAreAskedApart(t *testing.T) {
 		}{
 			{a, []string{"show"}, "tables 1004 and 1006: choose one"},
 			{a, v4.Args(), "another router already listens"},
-			{b, theirs.Args(), "another router already listens"},
+			{b, theirs.Args(), "another process is listening"},
 			{b, []string{"show"}, "no OLSRv2 router runs"},
-			{b, []string{"-i", "to*", "--socket", write(t, socket+".txt", "precious")}, "is no socket"},
+			{b, []string{"-i", "to*", "--socket", write(t, socket+".txt", "precious")}, "not a socket"},
 		} {
 			if out, err := c.on.run(c.args...); err == nil || !strings.Contains(out, c.want) {
 				t.Errorf("%v printed %q", c.args, out)

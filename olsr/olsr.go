@@ -23,6 +23,9 @@ func Run(ctx context.Context, o Options, reload <-chan os.Signal, log *slog.Logg
 	if c.Router.Key, err = readKey(o.KeyFile, os.Getenv(KeyEnv)); err != nil {
 		return err
 	}
+	if c.Router.OtherKeys, err = readOtherKeys(c.Router.Key, os.Getenv(AcceptKeysEnv)); err != nil {
+		return err
+	}
 	c.Reload, c.Log = reload, log
 	return daemon.Run(ctx, c)
 }

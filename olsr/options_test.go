@@ -85,6 +85,25 @@ func TestKeys(t *testing.T) {
 	}
 }
 
+func TestOtherKeys(t *testing.T) {
+	a, b := strings.Repeat("41", 16), strings.Repeat("42", 16)
+	for value, want := range map[string]string{
+		"":                           "[] <nil>",
+		a + ", " + b:                 "[AAAAAAAAAAAAAAAA BBBBBBBBBBBBBBBB] <nil>",
+		a + ",":                      "holds 0 bytes",
+		"secret":                     "hex digits",
+		strings.Repeat(a+",", 8) + b: "limit of 8",
+	} {
+		keys, err := readOtherKeys([]byte("signs"), value)
+		if got := fmt.Sprintf("%s %v", keys, err); !strings.Contains(got, want) || strings.Contains(got, "secret") {
+			t.Errorf("%q gives %s", value, got)
+		}
+	}
+	if _, err := readOtherKeys(nil, a); err == nil {
+		t.Error("a router that signs nothing was given keys to accept")
+	}
+}
+
 func FuzzNetworks(f *testing.F) {
 	f.Add("10.0.0.0/8 # all\nfd00::1\n")
 	f.Fuzz(func(t *testing.T, text string) {

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"os"
 	"os/signal"
 	"runtime/debug"
 	"syscall"
 
 	"github.com/magnalium/magnalium/agent"
+	"github.com/magnalium/magnalium/internal/container"
 )
 
 type configFlag struct {
@@ -19,7 +21,8 @@ type configFlag struct {
 
 type agentCmd struct {
 	configFlag
-	LogLevel slog.Level `default:"info" help:"debug, info, warn or error. Debug adds every change of assignment."`
+	Address  []netip.Addr `placeholder:"ADDRESS" help:"Put this address on loopback first, as a container has nothing else to do it. Repeatable."`
+	LogLevel slog.Level   `default:"info" help:"debug, info, warn or error. Debug adds every change of assignment."`
 }
 
 func (c *agentCmd) Run(ctx context.Context) error {
@@ -31,7 +34,12 @@ func (c *agentCmd) Run(ctx context.Context) error {
 		debug.SetGCPercent(50) // A router has processor time to spare sooner than memory.
 	}
 	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel}))
-	return agent.Run(ctx, agent.Options{ConfigFile: c.Config, Reload: reload, Log: log})
+	if err := container.AddAddresses(c.Address); err != nil {
+		return err
+	}
+	return container.ReapDuring(func() error {
+		return agent.Run(ctx, agent.Options{ConfigFile: c.Config, Reload: reload, Log: log})
+	})
 }
 
 type checkCmd struct {

@@ -2,21 +2,27 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/alecthomas/kong"
 )
 
 type commands struct {
+	Version kong.VersionFlag `help:"Print the version."`
+
 	Demo       demoCmd       `cmd:"" help:"Build a small network, break it in several ways, show what happened, and clean up."`
 	Agent      agentCmd      `cmd:"" help:"Run one router. SIGHUP reloads its configuration, and its routes stay on exit."`
 	Check      checkCmd      `cmd:"" help:"Validate a configuration."`
+	Key        keyCmd        `cmd:"" aliases:"keygen" help:"Write a new network key to a file."`
 	Flush      flushCmd      `cmd:"" help:"Remove the routes and rules that the agent put in the kernel."`
 	Show       showCmd       `cmd:"" help:"Print a table of the running agent."`
 	Trace      traceCmd      `cmd:"" help:"Ask the running agent where a packet goes, and why."`
@@ -37,6 +43,7 @@ func main() {
 		kong.Name("magnalium"),
 		kong.Description("Magnalium verifies where each control plane takes packets, and installs the most preferred one that is right."),
 		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.Vars{"version": version()},
 		kong.ShortUsageOnError(),
 		kong.ShortHelp(usageHint),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
@@ -53,6 +60,15 @@ func main() {
 		os.Exit(coded.ExitCode())
 	}
 	os.Exit(1)
+}
+
+// version is the tag or the commit that the go command recorded in the binary.
+func version() string {
+	release := "(devel)"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		release = cmp.Or(info.Main.Version, release)
+	}
+	return fmt.Sprintf("magnalium %s %s %s/%s", release, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
 // usageHint goes with a mistake in the arguments, so it must not pass for data.

@@ -7,38 +7,34 @@ import (
 	"github.com/magnalium/magnalium/internal/textfile"
 )
 
-// formatByExtension names the format of a file that is not an edge list.
-func formatByExtension(file string) string {
-	switch strings.ToLower(filepath.Ext(file)) {
-	case ".graphml", ".xml":
-		return "GraphML"
-	case ".gml":
-		return "GML"
-	case ".json":
-		return "JSON"
-	case ".yaml", ".yml":
-		return "YAML"
-	}
-	return ""
-}
+// A reader fills a draft from the text of one format.
+type reader func(d *draft, text string) error
 
-// formatByContent does the same from the first line that has words. Many lines
-// of these formats have two words, and would pass for links.
-func formatByContent(words []string) string {
-	first, line := words[0], strings.Join(words, "")
+// readerFor goes by the first line that has words, since files are often
+// misnamed, and by the extension where that line says nothing.
+func readerFor(file, text string) reader {
+	var first, line string
+	for _, words := range textfile.Fields(text) {
+		first, line = words[0], strings.Join(words, "")
+		break
+	}
+	starts := func(prefix string) bool { return strings.HasPrefix(line, prefix) }
+	extension := strings.ToLower(filepath.Ext(file))
 	switch {
-	case first[0] == '<':
-		return "GraphML"
-	case first[0] == '{', first[0] == '[':
-		return "JSON"
-	case line == "graph", strings.HasPrefix(line, "graph["), strings.HasPrefix(line, `Creator"`):
-		return "GML"
+	case starts("<"):
+		return readGraphML
+	case line == "graph", starts("graph["), starts(`Creator"`):
+		return readGML
+	case extension == ".yaml", extension == ".yml", extension == ".gotmpl", starts("{{"), starts("{%"):
+		return readContainerlab
+	case starts("{"), starts("["), extension == ".json":
+		return readNetJSON
 	case line == "---", first == "%YAML", strings.HasSuffix(first, ":") && !strings.HasSuffix(first, "::"):
-		return "YAML"
+		return readContainerlab
+	case extension == ".graphml", extension == ".xml":
+		return readGraphML
+	case extension == ".gml":
+		return readGML
 	}
-	return ""
-}
-
-func unsupported(file, format string) error {
-	return textfile.Errorf(file, 0, "%s topologies are not supported yet: give an edge list, with \"a b [weight]\" on each line", format)
+	return readEdgeList
 }

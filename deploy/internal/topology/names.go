@@ -16,6 +16,8 @@ import (
 var (
 	simple     = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]*$`)
 	separators = regexp.MustCompile(`[^A-Za-z0-9_]+`)
+	// spelt holds the letters whose accent is no mark of its own.
+	spelt = strings.NewReplacer("ø", "o", "Ø", "O", "ł", "l", "Ł", "L", "đ", "d", "Đ", "D", "ı", "i", "ß", "ss", "æ", "ae", "Æ", "AE", "œ", "oe", "Œ", "OE")
 )
 
 // IsSimple reports whether name is safe as a router's name, a file name and a
@@ -24,20 +26,20 @@ func IsSimple(name string) bool {
 	return len(name) <= ident.MaxLen && simple.MatchString(name)
 }
 
-// nameRouters keeps the labels that are simple and derives a name for each of
-// the others. The names do not depend on the order of the labels.
+// nameRouters keeps the labels that are simple, and derives a name for each other
+// and each repeat. Only among repeats do the names depend on the labels' order.
 func nameRouters(labels []string) []Router {
 	routers := make([]Router, len(labels))
 	taken := map[string]bool{}
 	var unfit []int
 	for i, label := range labels {
-		if IsSimple(label) {
+		if IsSimple(label) && !taken[label] {
 			routers[i].Name, taken[label] = ident.Router(label), true
 		} else {
 			unfit = append(unfit, i)
 		}
 	}
-	slices.SortFunc(unfit, func(i, j int) int { return strings.Compare(labels[i], labels[j]) })
+	slices.SortStableFunc(unfit, func(i, j int) int { return strings.Compare(labels[i], labels[j]) })
 	for _, i := range unfit {
 		stem := simplify(labels[i])
 		name := stem
@@ -57,6 +59,9 @@ func simplify(label string) string {
 		}
 		return r
 	}, norm.NFD.String(label))
-	stem := strings.Trim(separators.ReplaceAllString(unaccented, "-"), "-")
+	stem := label
+	if !IsSimple(label) {
+		stem = strings.Trim(separators.ReplaceAllString(spelt.Replace(unaccented), "-"), "-")
+	}
 	return cmp.Or(stem[:min(len(stem), ident.MaxLen-len("-1000"))], "router")
 }

@@ -5,7 +5,9 @@ package topology
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"os"
 
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/textfile"
@@ -30,7 +32,7 @@ type Graph struct {
 // A Router has a simple name that is unique in its graph.
 type Router struct {
 	Name ident.Router
-	// Label is the name in the file, where that was not simple.
+	// Label is the name in the file, where that was not simple or not unique.
 	Label string
 }
 
@@ -46,15 +48,33 @@ func Load(source string) (*Graph, error) {
 	if g, known, err := builtin(source); known {
 		return g, err
 	}
-	if format := formatByExtension(source); format != "" {
-		return nil, unsupported(source, format)
-	}
-	text, err := textfile.Read(source, MaxFileSize)
+	f, err := os.Open(source)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%q is neither a file nor a built-in topology (paper, line:N, ring:N, grid:RxC)", source)
+		return nil, fmt.Errorf("%q is neither a file nor a built-in topology (%s)", source, builtins)
+	} else if err != nil {
+		return nil, err
 	}
+	defer f.Close()
+	raw, err := io.ReadAll(io.LimitReader(f, MaxFileSize+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(raw) > MaxFileSize {
+		return nil, textfile.Errorf(source, 0, "the file is larger than the limit of %d bytes", MaxFileSize)
+	}
+	text, err := textfile.Decode(source, fromDeclaredEncoding(raw))
 	if err != nil {
 		return nil, err
 	}
 	return Parse(source, text)
+}
+
+// Parse reads an edge list, GraphML, GML, NetJSON or a containerlab topology.
+// Routers and links keep the order of the file, of which nothing is ever run.
+func Parse(file, text string) (*Graph, error) {
+	d := newDraft(file)
+	if err := readerFor(file, text)(d, text); err != nil {
+		return nil, err
+	}
+	return d.finish()
 }

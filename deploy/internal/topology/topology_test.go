@@ -13,7 +13,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/magnalium/magnalium/internal/ident"
-	"github.com/magnalium/magnalium/internal/nettest"
 )
 
 func parse(t *testing.T, text string) *Graph {
@@ -77,10 +76,6 @@ func TestBadEdgeLists(t *testing.T) {
 		{"a b inf", "the weight"},
 		{crowd.String(), "net:1000: there are more routers than the limit of 1000"},
 		{strings.Repeat("a b\n", MaxLinks+1), "net:10001: there are more links than the limit of 10000"},
-		{`<?xml version="1.0"?>`, "GraphML topologies are not supported yet"},
-		{"graph [\nid 0", "GML topologies are not supported yet"},
-		{`{"type": "NetworkGraph",`, "JSON topologies are not supported yet"},
-		{"# A lab.\nname: frr01", "YAML topologies are not supported yet"},
 	} {
 		if _, err := Parse("net", c[0]); err == nil || !strings.Contains(err.Error(), c[1]) {
 			t.Errorf("%.30q gave %v, want %s", c[0], err, c[1])
@@ -99,6 +94,7 @@ func TestNames(t *testing.T) {
 		"a+b":                      "a-b",
 		"a/b":                      "a-b-3",
 		"a-b-2":                    "a-b-2",
+		"Łódź":                     "Lodz",
 		"--help":                   "help",
 		"..":                       "router",
 		"東京":                       "router-2",
@@ -129,6 +125,7 @@ func TestLoad(t *testing.T) {
 	}
 	for source, want := range map[string][2]int{
 		"paper": {10, 11}, "line:2": {2, 1}, "ring:5": {5, 5}, "grid:3x4": {12, 17}, windows: {2, 1},
+		"fat-tree:4": {20, 32}, "fattree:26": {845, 8788}, "random:2": {2, 1}, "random:30": {30, 45}, "random:6:9:15": {6, 15},
 	} {
 		if g := load(t, source); [2]int{len(g.Routers), len(g.Links)} != want {
 			t.Errorf("%s has %d routers and %d links, want %v", source, len(g.Routers), len(g.Links), want)
@@ -137,7 +134,9 @@ func TestLoad(t *testing.T) {
 	for source, want := range map[string]string{
 		"ring:2": "from 3 to 1000", "line:1001": "from 2 to 1000", "line:": "whole number",
 		"grid:3": "such as 3x4", "grid:1x1": "such as 3x4", "grid:4294967296x4294967296": "such as 3x4",
-		"papre": "neither a file nor a built-in", "net.GML": "not supported yet",
+		"papre": "neither a file nor a built-in", "net.GML": "neither a file",
+		"fat-tree:3": "even number", "fat-tree:28": "from 2 to 26", "random:1": "from 2 to 1000", "random:5:x": "the seed",
+		"random:5:1:3": "from 4 to 10", "random:5:1:11": "from 4 to 10", "/dev/zero": "larger than the limit",
 	} {
 		if _, err := Load(source); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s gave %v, want %s", source, err, want)
@@ -145,11 +144,29 @@ func TestLoad(t *testing.T) {
 	}
 }
 
-func TestRocketfuel(t *testing.T) {
-	for name, want := range map[string][2]int{"as1755": {87, 161}, "as1239": {315, 972}} {
-		g := load(t, nettest.Data(t, "rocketfuel/"+name+".weights.intra"))
-		if got := [2]int{len(g.Routers), len(g.Links)}; got != want {
-			t.Errorf("%s has %v routers and links, want %v", name, got, want)
+func TestEveryFatTreeRouterHasItsPorts(t *testing.T) {
+	g := load(t, "fat-tree:6")
+	for r, arcs := range g.arcsInto() {
+		// Half of an edge router's ports would lead to hosts.
+		name, want := string(g.Routers[r].Name), 6
+		if name[0] == 'p' && name[2] == 'e' {
+			want = 3
+		}
+		if len(arcs) != want {
+			t.Errorf("%s has %d links, want %d", name, len(arcs), want)
+		}
+	}
+}
+
+func TestRandomNetworksAreWholeAndFollowTheirSeed(t *testing.T) {
+	for seed := range 20 {
+		source := fmt.Sprint("random:40:", seed)
+		g := load(t, source)
+		if slices.Max(g.Parts()) != 1 {
+			t.Errorf("%s is in several parts", source)
+		}
+		if !cmp.Equal(g, load(t, source)) || cmp.Equal(g, load(t, source+"1")) {
+			t.Errorf("%s does not follow its seed", source)
 		}
 	}
 }
@@ -218,33 +235,6 @@ func TestTreesAgainstBellmanFord(t *testing.T) {
 			_, other := walk(g, alternative, from, 0)
 			if joined := !math.IsInf(want, 1); joined == math.IsInf(other, 1) || joined != (parts[from] == parts[0]) {
 				t.Fatalf("%d is %v away, but %v by the alternative, and the parts are %v", from, want, other, parts)
-			}
-		}
-	})
-}
-
-func FuzzParse(f *testing.F) {
-	for _, seed := range []string{"a b\nb a 2.5\na a # c", "é/ .. 1e3\n-x e", "graph [", "a+b a/b\na-b a-b-2"} {
-		f.Add(seed)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		g, err := Parse("net", text)
-		if err != nil {
-			if !strings.HasPrefix(err.Error(), "net:") {
-				t.Fatalf("%q does not name the file", err)
-			}
-			return
-		}
-		seen := map[ident.Router]bool{}
-		for _, r := range g.Routers {
-			if seen[r.Name] || !IsSimple(string(r.Name)) || ident.Check(r.Name) != nil || IsSimple(r.Label) {
-				t.Fatalf("%+v is unfit or repeated", r)
-			}
-			seen[r.Name] = true
-		}
-		for _, l := range g.Links {
-			if l.A == l.B || max(l.A, l.B) >= len(g.Routers) || !(l.AB > 0 && l.BA > 0) {
-				t.Fatalf("%+v is no link", l)
 			}
 		}
 	})

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/unixsock"
 	"github.com/magnalium/magnalium/olsr/internal/report"
 )
 
@@ -54,24 +55,15 @@ func FindSocket() (string, error) {
 	}
 }
 
-// listen takes over a socket file whose owner has died.
 func listen(address string) (net.Listener, error) {
-	l, err := net.Listen("unix", address)
-	if !errors.Is(err, unix.EADDRINUSE) {
-		return l, err
+	l, err := unixsock.Listen(address)
+	switch {
+	case errors.Is(err, unix.EADDRINUSE):
+		return nil, fmt.Errorf("another router already listens on %s", address)
+	case err != nil:
+		return nil, fmt.Errorf("%s: %w", address, err)
 	}
-	if info, err := os.Lstat(address); err == nil && address[0] != '@' {
-		if info.Mode().Type() != os.ModeSocket {
-			return nil, fmt.Errorf("%s exists, and is no socket", address)
-		}
-		c, err := net.Dial("unix", address)
-		if err == nil {
-			c.Close()
-		} else if errors.Is(err, unix.ECONNREFUSED) && os.Remove(address) == nil {
-			return net.Listen("unix", address)
-		}
-	}
-	return nil, fmt.Errorf("another router already listens on %s", address)
+	return l, nil
 }
 
 // serve answers each line that names a topic with a JSON document, until l is closed.

@@ -40,16 +40,22 @@ var (
 	ErrStale    = errors.New("the message's timestamp is too far from this router's clock")
 )
 
-// A Guard holds the shared key. It is not safe for concurrent use.
+// A Guard holds the shared keys. It is not safe for concurrent use.
 type Guard struct {
-	mac     hash.Hash
+	// macs has one for each key. The first signs.
+	macs    []hash.Hash
 	maxAge  time.Duration
 	scratch []byte
 }
 
-// New returns a guard that accepts timestamps within maxAge of the present.
-func New(key []byte, maxAge time.Duration) *Guard {
-	return &Guard{mac: hmac.New(sha256.New, key), maxAge: maxAge}
+// New returns a guard that accepts timestamps within maxAge of the present. It signs
+// with key, and accepts the others too.
+func New(key []byte, maxAge time.Duration, others ...[]byte) *Guard {
+	g := &Guard{maxAge: maxAge}
+	for _, k := range append([][]byte{key}, others...) {
+		g.macs = append(g.macs, hmac.New(sha256.New, k))
+	}
+	return g
 }
 
 // Sign adds a timestamp and an ICV to m. The ICV also covers source, the address
@@ -60,7 +66,7 @@ func (g *Guard) Sign(now time.Time, m *rfc5444.Message, source netip.Addr) {
 	invariant := *m
 	invariant.HopLimit.Value, invariant.HopCount.Value = 0, 0
 	g.scratch = invariant.Append(g.scratch[:0])
-	m.TLVs = append(m.TLVs, rfc5444.TLV{Type: icvType(source), Value: slices.Concat(algorithm, g.sum(source))})
+	m.TLVs = append(m.TLVs, rfc5444.TLV{Type: icvType(source), Value: slices.Concat(algorithm, g.sum(g.macs[0], source))})
 }
 
 // Verify checks a received message, with source as for Sign, and returns its timestamp.
@@ -78,7 +84,7 @@ func (g *Guard) Verify(now time.Time, m *rfc5444.Message, source netip.Addr) (ui
 		return 0, ErrUnsigned
 	}
 	g.scratch = m.AppendInvariant(g.scratch[:0], typeICV)
-	if !hmac.Equal(icv, g.sum(source)[:len(icv)]) {
+	if !slices.ContainsFunc(g.macs, func(mac hash.Hash) bool { return hmac.Equal(icv, g.sum(mac, source)[:len(icv)]) }) {
 		return 0, ErrForged
 	}
 	stamp := binary.BigEndian.Uint32(value)
@@ -96,12 +102,12 @@ func icvType(source netip.Addr) rfc5444.Type {
 }
 
 // sum returns the HMAC of the message in scratch (RFC 7182, section 12.2.2).
-func (g *Guard) sum(source netip.Addr) []byte {
-	g.mac.Reset()
+func (g *Guard) sum(mac hash.Hash, source netip.Addr) []byte {
+	mac.Reset()
 	if source.IsValid() {
-		g.mac.Write(append([]byte{byte(source.BitLen() / 8)}, source.AsSlice()...))
+		mac.Write(append([]byte{byte(source.BitLen() / 8)}, source.AsSlice()...))
 	}
-	g.mac.Write(algorithm)
-	g.mac.Write(g.scratch)
-	return g.mac.Sum(nil)
+	mac.Write(algorithm)
+	mac.Write(g.scratch)
+	return mac.Sum(nil)
 }

@@ -30,6 +30,8 @@ type Config struct {
 	// Key turns integrity protection on, with timestamps good for MaxAge.
 	Key    []byte
 	MaxAge time.Duration
+	// OtherKeys are accepted beside Key.
+	OtherKeys [][]byte
 	// Seed determines the jitter.
 	Seed uint64
 }
@@ -95,7 +97,7 @@ type family struct {
 func New(now time.Time, c Config) *Router {
 	r := &Router{config: c, random: rand.New(rand.NewPCG(c.Seed, 0)), seen: duplicates{hold: duplicateHold}, nextHellos: now, nextTCs: now}
 	if c.Key != nil {
-		r.guard, r.helloSeq = integrity.New(c.Key, c.MaxAge), uint16(r.random.Uint32())
+		r.guard, r.helloSeq = integrity.New(c.Key, c.MaxAge, c.OtherKeys...), uint16(r.random.Uint32())
 		// A message is remembered for as long as its timestamp could pass.
 		r.seen.hold = max(duplicateHold, 2*c.MaxAge+time.Second)
 	}
