@@ -47,6 +47,10 @@ type Assignment struct {
 	Retrace paths.Path
 	// Rival is the ingress whose claim is in the way of ours.
 	Rival ident.Router
+	// Weak is whether Path is. Of a claim, only the ingress knows.
+	Weak bool
+	// WeakPlanes names the planes whose own path is weak, and so ranks after sound ones.
+	WeakPlanes paths.Planes
 }
 
 func (a Assignment) entry() route.Entry {
@@ -104,8 +108,9 @@ func (c *Composer) assign(p *headerspace.Box) Assignment {
 	}
 	b, binds := c.bind(p)
 	if a.Step != "" && a.Step != Local && (binds || c.policy.Demand(p).Claimed()) {
+		weakPlanes := a.WeakPlanes
 		a = b.assignment(c.self)
-		a.Retrace = c.retrace.At(p).path
+		a.Retrace, a.WeakPlanes = c.retrace.At(p).path, weakPlanes
 	}
 	// With no owner at all, a route is inherited and may be for a longer prefix.
 	byDefault := owners.Bits() == 0 && a.Step != Local || owners.Bits() < 0 && a.Step == Drop

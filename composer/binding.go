@@ -113,7 +113,7 @@ func (b *binding) assignment(self ident.Router) Assignment {
 		a.Path = paths.New(paths.Silent, a.Path.Routers()...)
 	case h.until != 0:
 	case h.ingress == self:
-		a.Step = b.ingress.step
+		a.Step, a.Weak = b.ingress.step, b.ingress.weak
 	default:
 		a.Step = Claimed
 	}
@@ -246,19 +246,17 @@ func (m *matter) review() {
 	m.tidy()
 }
 
-// aim points the route at a neighbour, by the link in use if that is live. Only
-// a parallel link can be the standby. It reports whether there is a live link.
+// aim points the route at a neighbour, by its soundest link, and of those the one in
+// use. Only a parallel link can be the standby. It reports whether there is a live link.
 func (m *matter) aim(next ident.Router) bool {
 	links := m.neighbors.LinksTo(next, m.piece.Family())
 	if len(links) == 0 {
 		m.standby = adjacency.Link{}
 		return false
 	}
-	i := max(slices.Index(links, m.via), 0)
-	m.via, m.standby = links[i], adjacency.Link{}
-	if len(links) > 1 {
-		m.standby = links[(i+1)%len(links)]
-	}
+	m.via = m.soundest(links[max(slices.Index(links, m.via), 0)], links)
+	i := slices.Index(links, m.via)
+	m.standby = m.soundest(m.soundest(adjacency.Link{}, links[i+1:]), links[:i])
 	return true
 }
 

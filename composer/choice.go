@@ -1,6 +1,8 @@
 package composer
 
 import (
+	"cmp"
+
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
@@ -11,18 +13,20 @@ import (
 // A candidate is a next hop whose offer could be taken.
 type candidate struct {
 	adjacency.Link
-	tail  paths.Path // the neighbour's offer
-	step  Step
-	plane ident.Plane
+	tail     paths.Path // the neighbour's offer
+	weakness paths.Weakness
+	step     Step
+	plane    ident.Plane
 }
 
 // A question is a choice to be made for one piece of header space, which shrinks
 // as the choice consults the tables.
 type question struct {
-	piece  *headerspace.Box
-	owners ident.Group
-	avoid  ident.Group
-	state  *state
+	piece      *headerspace.Box
+	owners     ident.Group
+	avoid      ident.Group
+	state      *state
+	weakPlanes paths.Planes
 }
 
 // A filter narrows a choice to some of the candidates.
@@ -30,54 +34,100 @@ type filter func(l adjacency.Link, tail paths.Path) bool
 
 func anyLink(adjacency.Link, paths.Path) bool { return true }
 
-// choose runs the first three steps of the choice.
-func (c *Composer) choose(q question, allowed filter) (candidate, bool) {
-	if q.avoid.Has(c.self) {
-		return candidate{}, false
-	}
-	usable := func(l adjacency.Link) (paths.Path, bool) {
-		o := c.offers.At(l.Neighbor, q.piece)
-		return o.Path, !o.Held && verify.Judge(o.Path, q.owners) == verify.OK &&
-			!o.Path.Has(c.self) && !o.Path.Meets(q.avoid) && o.Path.Len() < paths.MaxRouters && allowed(l, o.Path)
-	}
+// A ranking finds the least weak of the candidates, and among those the first.
+type ranking struct {
+	*Composer
+	question
+	allowed filter
+	best    candidate
+}
 
-	for _, plane := range c.settings.Planes {
-		path := plane.Table.Path(q.piece)
-		if verify.Judge(path, q.owners) != verify.OK || path.Meets(q.avoid) {
+// choose runs the first three steps of the choice. They stop at the first sound
+// candidate, so weak paths cost nothing where there are none.
+func (c *Composer) choose(q question, allowed filter) (candidate, bool) {
+	r := ranking{Composer: c, question: q, allowed: allowed}
+	if !q.avoid.Has(c.self) && !r.verified(false) && (q.weakPlanes.IsEmpty() || !r.verified(true)) && !r.proposed() {
+		r.repair()
+	}
+	return r.best, r.best.IsValid()
+}
+
+func (r *ranking) candidate(l adjacency.Link, step Step, plane ident.Plane) (candidate, bool) {
+	o := r.offers.At(l.Neighbor, r.piece)
+	return candidate{l, o.Path, r.weaknessBy(l, o), step, plane}, !o.Held && verify.Judge(o.Path, r.question.owners) == verify.OK &&
+		!o.Path.Has(r.self) && !o.Path.Meets(r.avoid) && o.Path.Len() < paths.MaxRouters && r.allowed(l, o.Path)
+}
+
+// enter ranks a candidate, and reports whether no later one can win.
+func (r *ranking) enter(next candidate, usable bool) bool {
+	if usable && (!r.best.IsValid() || next.weakness < r.best.weakness) {
+		r.best = next
+	}
+	return usable && next.weakness == paths.Sound
+}
+
+// propose enters a plane's link. For a weak one, any link to that neighbour may stand in.
+func (r *ranking) propose(l adjacency.Link, step Step, plane ident.Plane) bool {
+	if r.enter(r.candidate(l, step, plane)) {
+		return true
+	}
+	if r.neighbors.Weakness(l, false) != paths.Sound {
+		for _, parallel := range r.neighbors.LinksTo(l.Neighbor, r.piece.Family()) {
+			if r.enter(r.candidate(parallel, step, plane)) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// verified enters the planes that are right, and whose own path is weak or is not.
+func (r *ranking) verified(weak bool) bool {
+	for _, plane := range r.settings.Planes {
+		path := plane.Table.Path(r.piece)
+		if r.question.weakPlanes.Has(plane.Name) != weak || verify.Judge(path, r.question.owners) != verify.OK || path.Meets(r.avoid) {
 			continue
 		}
-		next := path.After(c.self)
-		for _, l := range plane.Table.Proposed(q.piece) {
-			if l.Neighbor != next {
-				continue
-			}
-			if tail, ok := usable(l); ok {
-				return candidate{l, tail, Verified, plane.Name}, true
+		next := path.After(r.self)
+		for _, l := range plane.Table.Proposed(r.piece) {
+			if l.Neighbor == next && r.propose(l, Verified, plane.Name) {
+				return true
 			}
 		}
 	}
+	return false
+}
 
-	for _, plane := range c.settings.Planes {
-		for _, l := range plane.Table.Proposed(q.piece) {
-			if tail, ok := usable(l); ok {
-				return candidate{l, tail, Proposed, plane.Name}, true
+func (r *ranking) proposed() bool {
+	for _, plane := range r.settings.Planes {
+		for _, l := range plane.Table.Proposed(r.piece) {
+			if r.propose(l, Proposed, plane.Name) {
+				return true
 			}
 		}
 	}
+	return false
+}
 
+// repair enters the least weak neighbour: the one in use, or else the shortest.
+func (r *ranking) repair() {
+	if !r.settings.Repair || !r.state.proven {
+		return
+	}
 	var best candidate
-	if c.settings.Repair && q.state.proven {
-		for _, l := range c.neighbors.Links(q.piece.Family()) {
-			tail, ok := usable(l)
-			if ok && l == q.state.via {
-				return candidate{Link: l, tail: tail, step: Repair}, true
-			}
-			if ok && (!best.IsValid() || tail.Len() < best.tail.Len()) {
-				best = candidate{Link: l, tail: tail, step: Repair}
-			}
+	length := func(c candidate) int {
+		if c.Link == r.state.via {
+			return 0
+		}
+		return c.tail.Len()
+	}
+	for _, l := range r.neighbors.Links(r.piece.Family()) {
+		next, ok := r.candidate(l, Repair, "")
+		if ok && (!best.IsValid() || cmp.Or(cmp.Compare(next.weakness, best.weakness), cmp.Compare(length(next), length(best))) < 0) {
+			best = next
 		}
 	}
-	return best, best.IsValid()
+	r.enter(best, best.IsValid())
 }
 
 // escapes returns the filter for a switch with no handshake, away from a path that

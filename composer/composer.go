@@ -89,6 +89,9 @@ type Composer struct {
 	// greeted have sent their tables, and lost have ended a session since the last Settle.
 	greeted, lost ident.Group
 	inbox         []received
+	// wary is set for good by the first weak link or path. Until the next Settle, regraded
+	// says that a link's weakness has changed, and bereft that a link is lost.
+	wary, regraded, bereft bool
 
 	// Each table is worked out from the one before, for the packets in its set.
 	states      sharedMap[state]
@@ -167,6 +170,7 @@ func (c *Composer) SetPolicy(t *policy.Table) {
 func (c *Composer) SetNeighbors(t *adjacency.Table) {
 	old := c.neighbors
 	c.neighbors = t
+	c.regrade(old, t)
 	for _, all := range headerspace.Everything() {
 		before := old.Links(all.Family())
 		if slices.ContainsFunc(t.Links(all.Family()), func(l adjacency.Link) bool { return !slices.Contains(before, l) }) {
@@ -236,6 +240,7 @@ func (c *Composer) Own(change owner.Change) {
 func (c *Composer) Receive(from ident.Router, m wire.Message) error {
 	if offers, ok := m.(*wire.Offers); ok {
 		c.greeted = c.greeted.With(from)
+		c.beware(offers.Entries)
 		return c.offers.Apply(from, offers.Entries, &c.undecided)
 	}
 	c.inbox = append(c.inbox, received{from, m})
@@ -261,6 +266,7 @@ func (c *Composer) Settle(now time.Time) Output {
 		c.states.where(&c.undecided, func(s state) bool { return c.due(s.deadline()) })
 		c.bindings.where(&c.unassigned, func(b binding) bool { return c.due(b.deadline()) })
 	}
+	c.settleGrades()
 
 	c.decideDirty()
 	c.assignDirty()

@@ -36,7 +36,7 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 		s.movers, s.moversEnd = ident.Group{}, 0
 	}
 
-	q.avoid = c.policy.Avoided(p)
+	q.avoid, q.weakPlanes = c.policy.Avoided(p), c.weakPlanes(p)
 	c.follow(p, s)
 	// An inherited route is as good as the policy under which it was installed.
 	if s.inherited > 0 && !c.trusted && !q.avoid.IsEmpty() || s.inherited == 0 && s.offer.Path.Meets(q.avoid) {
@@ -58,6 +58,7 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 		s.offer.Held = s.offer.Path.Fate() == paths.Delivered
 	}
 	c.age(q)
+	s.offer.WeakPlanes = q.weakPlanes
 
 	switch {
 	case !s.via.IsValid():
@@ -84,7 +85,7 @@ func (c *Composer) follow(p *headerspace.Box, s *state) {
 	switch link {
 	case adjacency.Live:
 		s.offer = c.offers.At(name, p)
-		s.offer.Path = paths.Extend(c.self, name, s.offer.Path)
+		s.offer.Path, s.offer.Weakness = paths.Extend(c.self, name, s.offer.Path), c.weaknessBy(s.via, s.offer)
 	case adjacency.Down:
 		s.offer = wire.Offer{Path: paths.Broken(paths.LinkDown, c.self, s.via.Neighbor), Movers: s.movers}
 	default:
@@ -106,7 +107,7 @@ func (s *state) drop(offer wire.Offer) {
 
 func (c *Composer) adopt(s *state, next candidate) {
 	s.step, s.plane, s.via = next.step, next.plane, next.Link
-	s.offer = wire.Offer{Path: paths.Extend(c.self, next.Neighbor, next.tail)}
+	s.offer = wire.Offer{Path: paths.Extend(c.self, next.Neighbor, next.tail), Weakness: next.weakness}
 	s.proven, s.withdrawn = true, false
 }
 

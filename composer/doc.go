@@ -11,6 +11,9 @@
 //  4. else it withdraws its own offer, but keeps the route for the grace time;
 //  5. and then it drops.
 //
+// A weak path ranks after every sound one, whatever its step. Weakness comes from
+// links that fade and routers that move, and is announced with the offer.
+//
 // A router leaves a path at once only when carrier loss has killed it, and
 // otherwise after a handshake along the new one. docs/protocol.md argues why
 // that keeps the promises.

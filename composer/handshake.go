@@ -127,11 +127,11 @@ func (c *Composer) relay(from ident.Router, m *wire.Probe) {
 
 	var refused []headerspace.Box
 	agreed := make([]headerspace.Box, 0, len(m.Boxes))
-	expected := wire.Offer{Path: m.Path.From(c.self)}
+	rest := m.Path.From(c.self)
 	for _, b := range m.Boxes {
 		for p := range b.Pieces() {
 			s := c.states.at(p)
-			if s.offer != expected || s.probe.underWay() {
+			if s.offer.Path != rest || s.offer.Held || s.probe.underWay() {
 				refused = append(refused, *p)
 				continue
 			}

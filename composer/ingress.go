@@ -1,6 +1,8 @@
 package composer
 
 import (
+	"cmp"
+
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
@@ -11,6 +13,7 @@ import (
 // ingress is what only the router that makes a claim knows of it.
 type ingress struct {
 	step Step // by which the claim that is held was picked
+	weak bool // whether its path is
 	// proven records that a plane has delivered the packet within the policy.
 	proven  bool
 	rival   ident.Router
@@ -50,6 +53,7 @@ func (m *matter) lead() {
 	if want == own.claim {
 		m.ingress.step = step
 	}
+	m.ingress.weak = own.held() && m.weaknessOf(own.path) != paths.Sound
 	// What is in doubt is confirmed if there is nothing better. What is inherited
 	// is confirmed first, since a change is safe only from a path that is known.
 	if own.held() && (m.inherited != 0 || own.doubted && want.path.IsZero()) {
@@ -157,32 +161,41 @@ func (m *matter) pick(own *hold) (claim, Step) {
 		}
 		return claim{}, Drop
 	}
+	best, step, least := claim{}, Drop, paths.Weakest+1
+	// enter reports whether no later path can win.
+	enter := func(path paths.Path, plane ident.Plane, by Step) bool {
+		if !m.complies(path) {
+			return false
+		}
+		m.ingress.proven = true
+		if weakness := m.weaknessOf(path); weakness < least {
+			best, step, least = claim{path, plane}, by, weakness
+		}
+		return least == paths.Sound
+	}
 	for _, plane := range m.settings.Planes {
-		if path := plane.Table.Path(m.piece); m.complies(path) {
-			m.ingress.proven = true
-			return claim{path, plane.Name}, Verified
+		if enter(plane.Table.Path(m.piece), plane.Name, Verified) {
+			return best, step
 		}
 	}
 	for _, plane := range m.settings.Planes {
-		if path := m.shortestBy(plane.Table.Proposed(m.piece)); !path.IsZero() {
-			m.ingress.proven = true
-			return claim{path, plane.Name}, Proposed
+		if enter(m.shortestBy(plane.Table.Proposed(m.piece)), plane.Name, Proposed) {
+			return best, step
 		}
 	}
-	switch {
-	case !m.settings.Repair || !m.ingress.proven:
-		return claim{}, Drop
-	case own.held() && !own.doubted && m.complies(own.path):
-		return claim{path: own.path}, Repair
+	if m.settings.Repair && m.ingress.proven && (!own.held() || own.doubted || !enter(own.path, "", Repair)) {
+		enter(m.shortestBy(m.neighbors.Links(m.piece.Family())), "", Repair)
 	}
-	return claim{path: m.shortestBy(m.neighbors.Links(m.piece.Family()))}, Repair
+	return best, step
 }
 
-// shortestBy returns the shortest compliant path that starts with one of the links.
+// shortestBy returns the shortest of the least weak compliant paths that start with
+// one of the links.
 func (m *matter) shortestBy(links []adjacency.Link) paths.Path {
 	var best paths.Path
 	consider := func(next ident.Router, tail paths.Path) {
-		if path := paths.Extend(m.self, next, tail); (best.IsZero() || path.Len() < best.Len()) && m.complies(path) {
+		path := paths.Extend(m.self, next, tail)
+		if (best.IsZero() || cmp.Or(cmp.Compare(m.weaknessOf(path), m.weaknessOf(best)), cmp.Compare(path.Len(), best.Len())) < 0) && m.complies(path) {
 			best = path
 		}
 	}

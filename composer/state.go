@@ -7,6 +7,7 @@ import (
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
@@ -57,7 +58,10 @@ type state struct {
 func (s state) deadline() instant { return sooner(sooner(s.graceEnds, s.moversEnd), s.probe.due) }
 
 func (s state) assignment() Assignment {
-	a := Assignment{Step: s.step, Plane: s.plane, Path: s.offer.Path, Via: s.via, Standby: s.standby}
+	a := Assignment{
+		Step: s.step, Plane: s.plane, Path: s.offer.Path, Via: s.via, Standby: s.standby,
+		Weak: s.offer.Weakness != paths.Sound, WeakPlanes: s.offer.WeakPlanes,
+	}
 	if s.via.IsValid() && s.graceEnds != 0 {
 		a.Step = Grace
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/route"
 )
 
@@ -22,6 +23,10 @@ type Peer struct {
 	Addrs, Other []netip.Addr
 	// Heard is false once it has fallen silent.
 	Heard bool
+	// Weak is whether the link's quality is below the threshold, or heading there.
+	// Unsteady is whether one end is moving, and has a steadier link. Moving is whether
+	// the neighbour's links churn.
+	Weak, Unsteady, Moving bool
 }
 
 func (p *Peer) has(a netip.Addr) bool {
@@ -55,6 +60,7 @@ type Table struct {
 	interfaces map[ident.IfIndex]netif.Interface
 	peers      []Peer
 	live       [2][]Link
+	flawed     []*Peer // the live peers that weaken a path
 }
 
 // New returns the table of all of a router's interfaces and of its peers.
@@ -74,6 +80,9 @@ func New(interfaces []netif.Interface, peers []Peer) *Table {
 		p := &t.peers[i]
 		if t.state(p) != Live {
 			continue
+		}
+		if p.Weak || p.Unsteady || p.Moving {
+			t.flawed = append(t.flawed, p)
 		}
 		for _, f := range []headerspace.Family{headerspace.IPv4, headerspace.IPv6} {
 			if gw, ok := gateway(p, t.interfaces[p.IfIndex], f, ours); ok {
@@ -128,6 +137,29 @@ func (t *Table) LinksTo(neighbor ident.Router, f headerspace.Family) []Link {
 		end++
 	}
 	return links[first:end]
+}
+
+// IsSound reports whether no live link weakens a path.
+func (t *Table) IsSound() bool { return len(t.flawed) == 0 }
+
+// Weakness returns what a live link adds to a path, which in transit goes on beyond
+// the neighbour.
+func (t *Table) Weakness(l Link, transit bool) (w paths.Weakness) {
+	for _, p := range t.flawed {
+		if p.IfIndex != l.IfIndex || p.Neighbor != l.Neighbor {
+			continue
+		}
+		if p.Weak {
+			w += paths.WeakLink
+		}
+		if p.Unsteady {
+			w += paths.UnsteadyLink
+		}
+		if p.Moving && transit {
+			w += paths.MovingTransit
+		}
+	}
+	return w
 }
 
 // Interfaces returns all of the router's interfaces. The caller only reads them.

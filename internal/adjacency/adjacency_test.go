@@ -39,7 +39,7 @@ func TestGateway(t *testing.T) {
 		"an address we have too": {"172.17.0.1", "172.17.0.1", "127.0.0.1 172.17.0.1 10.0.0.2", "10.0.0.2", ""},
 		"nothing":                {"fe80::1", "", "fd00::2", "", ""},
 	} {
-		table := New([]netif.Interface{device(1, true, c.ours)}, []Peer{{"b", 1, addrs(c.theirs), addrs(c.elsewhere), true}})
+		table := New([]netif.Interface{device(1, true, c.ours)}, []Peer{{Neighbor: "b", IfIndex: 1, Addrs: addrs(c.theirs), Other: addrs(c.elsewhere), Heard: true}})
 		for f, want := range map[headerspace.Family]string{headerspace.IPv4: c.want4, headerspace.IPv6: c.want6} {
 			var got string
 			for _, l := range table.Links(f) {
@@ -58,8 +58,8 @@ func example() *Table {
 	return New(
 		[]netif.Interface{device(1, true, "fe80::1"), device(2, true, "fe80::1"), device(3, true, "fe80::1"), device(4, false, ""), device(6, true, "")},
 		[]Peer{
-			{"c", 2, addrs("fe80::c"), nil, true}, {"b", 2, addrs("fe80::b"), addrs("10.0.0.2"), true}, {"b", 1, addrs("fe80::c"), addrs("10.0.0.2"), true},
-			{"d", 3, addrs("fe80::d"), nil, false}, {"e", 4, addrs("fe80::e"), nil, true}, {"f", 5, addrs("fe80::f"), nil, false},
+			{Neighbor: "c", IfIndex: 2, Addrs: addrs("fe80::c"), Heard: true}, {Neighbor: "b", IfIndex: 2, Addrs: addrs("fe80::b"), Other: addrs("10.0.0.2"), Heard: true}, {Neighbor: "b", IfIndex: 1, Addrs: addrs("fe80::c"), Other: addrs("10.0.0.2"), Heard: true},
+			{Neighbor: "d", IfIndex: 3, Addrs: addrs("fe80::d")}, {Neighbor: "e", IfIndex: 4, Addrs: addrs("fe80::e"), Heard: true}, {Neighbor: "f", IfIndex: 5, Addrs: addrs("fe80::f")},
 		},
 	)
 }

@@ -20,6 +20,7 @@ const (
 	MaxBoxes    = 4096
 	MaxPrefixes = 500_000
 	MaxGroup    = 10_000
+	maxPlanes   = 64
 )
 
 // ErrUnknown marks a kind of message from a later release, which is skipped.
@@ -33,11 +34,9 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 	switch kind := r.byte(); {
 	case r.err != nil:
 	case kind == kindPaths:
-		m = &Paths{Plane: ident.Plane(r.name()), Entries: readEntries(&r, r.ownPath)}
+		m = &Paths{Plane: ident.Plane(r.name()), Entries: readEntries(&r, func(int) paths.Path { return r.ownPath() })}
 	case kind == kindOffers:
-		m = &Offers{Entries: readEntries(&r, func() Offer {
-			return Offer{Held: r.byte()&offerHeld != 0, Path: r.ownPath(), Movers: r.group()}
-		})}
+		m = r.offers()
 	case kind == kindProbe:
 		m = &Probe{Phase: Phase(r.upTo(int(Refuse), "phase")), ID: r.uint64(), Path: r.deliveredPath(), Movers: r.group(), Boxes: r.boxes()}
 	case kind == kindOwned:
@@ -194,11 +193,39 @@ func (r *reader) prefixes() []netip.Prefix {
 	})
 }
 
-func readEntries[V comparable](r *reader, value func() V) []Entry[V] {
+func (r *reader) offers() *Offers {
+	type class struct {
+		first  int
+		planes bool
+	}
+	var classes []class
+	entries := readEntries(r, func(first int) Offer {
+		flags := r.byte()
+		classes = append(classes, class{first, flags&offerPlanes != 0})
+		return Offer{Held: flags&offerHeld != 0, Weakness: paths.Weakness(flags >> offerWeaknessShift), Path: r.ownPath(), Movers: r.group()}
+	})
+	classes = append(classes, class{first: len(entries)})
+	for i, c := range classes {
+		if !c.planes {
+			continue
+		}
+		var weak paths.Planes
+		for _, name := range list(r, maxPlanes, "the number of planes", r.name) {
+			weak = weak.With(ident.Plane(name))
+		}
+		for j := c.first; j < classes[i+1].first; j++ {
+			entries[j].Value.WeakPlanes = weak
+		}
+	}
+	return &Offers{entries}
+}
+
+// readEntries tells value the place of the first entry that will have it.
+func readEntries[V comparable](r *reader, value func(first int) V) []Entry[V] {
 	const usualBox = 5 // bytes
 	entries := slices.Grow([]Entry[V](nil), min(len(r.buf)/usualBox, MaxBoxes))
 	for n := r.upTo(MaxBoxes, "the number of classes"); n > 0 && r.err == nil; n-- {
-		v := value()
+		v := value(len(entries))
 		for n := r.upTo(MaxBoxes-len(entries), "the number of packet sets"); n > 0 && r.err == nil; n-- {
 			entries = append(entries, Entry[V]{r.box(), v})
 		}

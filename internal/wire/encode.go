@@ -22,6 +22,10 @@ const (
 
 const (
 	offerHeld   = 1 << 0
+	offerPlanes = 1 << 1
+	// The other bits of an offer's flags are its weakness.
+	offerWeaknessShift = 2
+
 	ownedWhole  = 1 << 0
 	claimAlters = 1 << 0
 	claimDead   = 1 << 1
@@ -42,11 +46,20 @@ func (m *Paths) encode(w *writer) {
 
 func (m *Offers) encode(w *writer) {
 	w.byte(kindOffers)
+	// The weak planes come last, where the release that did not know them stops reading.
+	var trailer writer
 	writeEntries(w, m.Entries, func(o Offer) {
-		w.byte(flag(o.Held, offerHeld))
+		w.byte(flag(o.Held, offerHeld) | flag(!o.WeakPlanes.IsEmpty(), offerPlanes) | byte(o.Weakness)<<offerWeaknessShift)
 		w.path(o.Path)
 		w.group(o.Movers)
+		if names := o.WeakPlanes.Names(); len(names) > 0 {
+			trailer.count(len(names))
+			for _, name := range names {
+				trailer.text(string(name))
+			}
+		}
 	})
+	w.buf = append(w.buf, trailer.buf...)
 }
 
 func (m *Probe) encode(w *writer) {

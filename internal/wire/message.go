@@ -67,6 +67,10 @@ type Offer struct {
 	// Held marks a path that some router on it keeps for the grace time only.
 	// Nobody may move onto it.
 	Held bool
+	// Weakness is that of a path that delivers.
+	Weakness paths.Weakness
+	// WeakPlanes names the planes whose own path from the sender is weak.
+	WeakPlanes paths.Planes
 	// Movers comes with a path that ends at a failed link. It names the routers
 	// that have lately moved onto that link, whose old paths may still be about.
 	Movers ident.Group

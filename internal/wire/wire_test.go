@@ -33,8 +33,13 @@ var golden = []struct {
 		"01 0373646e 02  01 03 000161 000162 000163 01 00180a0008  02 03 010201 01 1931fd00 0606 00160016",
 	},
 	{
-		&Offers{[]Entry[Offer]{{subnet, Offer{paths.New(paths.LinkDown, "a", "b"), true, ident.GroupOf("b")}}, {ssh, Offer{}}}},
+		&Offers{[]Entry[Offer]{{subnet, Offer{Path: paths.New(paths.LinkDown, "a", "b"), Held: true, Movers: ident.GroupOf("b")}}, {ssh, Offer{}}}},
 		"02 02  01 03 02 000161 000162 01 02 01 00180a0008  00 00 00 00 01 1931fd00 0606 00160016",
+	},
+	{
+		// But for the flags and the trailer, this is a message of the first release.
+		&Offers{[]Entry[Offer]{{subnet, Offer{Path: abc, Weakness: 5, WeakPlanes: paths.Planes{}.With("sdn").With("o")}}, {ssh, Offer{}}}},
+		"02 02  16 01 03 000161 000162 000163 00 01 00180a0008  00 00 00 00 01 1931fd00 0606 00160016  02 016f 0373646e",
 	},
 	{
 		&Probe{Confirm, 7, abc, ident.GroupOf("a"), []headerspace.Box{subnet}},

@@ -33,7 +33,9 @@ func (ps peers) with(name ident.Router, e flood.Event) peers {
 		return true
 	})
 	for _, l := range e.Links {
-		ps = append(ps, adjacency.Peer{Neighbor: name, IfIndex: l.Index, Addrs: l.Addrs, Other: e.Addrs, Heard: true})
+		ps = append(ps, adjacency.Peer{
+			Neighbor: name, IfIndex: l.Index, Addrs: l.Addrs, Other: e.Addrs, Heard: true, Weak: l.Weak, Unsteady: l.Unsteady, Moving: e.Moving,
+		})
 	}
 	return ps
 }
