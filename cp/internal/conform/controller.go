@@ -133,7 +133,9 @@ func (c *Controller) register(now time.Time, f *frame) error {
 func (c *Controller) update(now time.Time, f *frame) {
 	m, h := c.members[f.subject], handshake{f.session, f.challenge}
 	if m != nil && h == m.offer && f.state == AwaitingUpdate && c.admit(m.ID) {
-		c.activate(m, f)
+		if !c.activate(m, f) {
+			return // it tries again, once the switches above it have registered
+		}
 	}
 	if m == nil || m.State != Active || h != m.current || !c.admit(m.ID) {
 		// We have restarted or given the switch up. If the request is an old
@@ -151,27 +153,33 @@ func (c *Controller) update(now time.Time, f *frame) {
 	}
 }
 
-func (c *Controller) activate(m *member, f *frame) {
+// activate reports false, and does nothing, unless the route extends that of an active switch.
+func (c *Controller) activate(m *member, f *frame) bool {
 	route := reversed(f.route)
-	if len(route) == 0 {
-		if c.root != nil && c.root.State == Active && len(c.root.Route) == 0 {
-			c.leave(c.root, Unregistered)
+	var parent *member
+	if len(route) > 0 {
+		parent = c.members[f.route[0].Switch]
+		if parent == nil || parent.State != Active || !slices.Equal(parent.Route, route[:len(route)-1]) ||
+			slices.ContainsFunc(route, func(h Hop) bool { return h.Switch == m.ID }) {
+			return false
 		}
+	} else {
+		c.dropRoot()
 		// The switches remember the version across our own restart.
 		c.root, c.version = m, max(c.version, f.version)+1
 	}
 	c.detach(m)
 	m.offer, m.current, m.sequence = handshake{}, m.offer, 0
 	m.State, m.Route = Active, route
-	if len(route) > 0 {
-		if parent, n := c.members[f.route[0].Switch], f.route[0].Port; parent != nil && parent != m {
-			if former := parent.children[n]; former != nil {
-				c.leave(former, Unregistered)
-			}
-			m.parent, parent.children[n] = parent, m
+	if parent != nil {
+		n := f.route[0].Port
+		if former := parent.children[n]; former != nil {
+			c.leave(former, Unregistered)
 		}
+		m.parent, parent.children[n] = parent, m
 	}
 	c.effects.Changes = append(c.effects.Changes, m.Status)
+	return true
 }
 
 // mergeNeighbors applies a part of a table and gives up the children that it lacks.
@@ -233,12 +241,14 @@ func (c *Controller) Reboot(id ID) Effects {
 
 // Disconnected says that the root switch's connection has ended, and with it every route.
 func (c *Controller) Disconnected() Effects {
-	for _, s := range c.Switches() {
-		if s.State != Suspended {
-			c.leave(c.members[s.ID], Unregistered)
-		}
-	}
+	c.dropRoot()
 	return c.flush()
+}
+
+func (c *Controller) dropRoot() {
+	if c.root != nil && c.root.State == Active && len(c.root.Route) == 0 {
+		c.leave(c.root, Unregistered)
+	}
 }
 
 // Deadline returns when Tick is next due.

@@ -63,6 +63,7 @@ const (
 	advReplies      = 8                      // answers on a port in each advInterval
 	retryStep       = 100 * time.Millisecond // the nth attempt waits n of these
 	maxRetry        = time.Second
+	eagerJoins      = 4 // see Switch.joining
 	maxUpdateTries  = 10
 	refreshInterval = 5 * time.Second // between an active switch's upd_req
 	refreshHold     = 6 * refreshInterval

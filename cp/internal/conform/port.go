@@ -22,12 +22,13 @@ type port struct {
 
 // peer is the switch at the other end of a link.
 type peer struct {
-	id      ID
-	link    nonce
-	counter uint64
-	expires time.Time
-	session nonce // zero unless it is active
-	rank    uint8
+	id       ID
+	link     nonce
+	counter  uint64
+	expires  time.Time
+	answered nonce // the challenge by which it became known
+	session  nonce // zero unless it offers a way to the controller
+	rank     uint8
 }
 
 func (s *Switch) findPort(n Port) (int, bool) {
@@ -46,8 +47,16 @@ func (s *Switch) usable(now time.Time, n Port) *port {
 // resetPort forgets a port's neighbour. The new link nonce makes a neighbour
 // that still hears us forget us too.
 func (s *Switch) resetPort(now time.Time, p *port) {
-	s.dropPeer(p)
-	*p = port{number: p.number, link: s.keys.nonce(), challenge: s.keys.nonce(), nextAdv: now}
+	s.closePort(p)
+	*p = port{number: p.number, link: s.keys.nonce(), challenge: s.keys.nonce(), nextAdv: now, sharedUntil: p.sharedUntil}
+}
+
+// closePort says a last word, for a link that has failed in one direction only.
+func (s *Switch) closePort(p *port) {
+	known := p.peer != nil
+	if s.dropPeer(p); known && s.state != Suspended {
+		s.advertise(p)
+	}
 }
 
 func (s *Switch) dropPeer(p *port) {
@@ -71,10 +80,11 @@ func (s *Switch) send(p *port, f frame) {
 	s.out = append(s.out, Output{p.number, s.keys.seal(f)})
 }
 
+// advertise offers a way to the controller to any neighbour but the parent.
 func (s *Switch) advertise(p *port) {
 	m := message{kind: adv, subject: s.keys.id, challenge: p.challenge, echo: p.heard}
-	if s.state == Active {
-		m.state, m.session, m.rank = Active, s.session, s.rank
+	if s.relays() && p != s.parent && p.peer != nil {
+		m.session, m.rank = s.session, s.rank
 	}
 	s.send(p, frame{message: m})
 }
@@ -83,6 +93,15 @@ func (s *Switch) advertise(p *port) {
 func (s *Switch) advertiseAll() {
 	for _, p := range s.ports {
 		p.nextAdv = time.Time{}
+	}
+}
+
+func (s *Switch) sendAdvs(now time.Time) {
+	for _, p := range s.ports {
+		if p.number != Local && !now.Before(p.nextAdv) {
+			p.nextAdv, p.replies = now.Add(advInterval), 0
+			s.advertise(p)
+		}
 	}
 }
 
@@ -100,12 +119,14 @@ func (p *port) admit(now time.Time, f *frame) bool {
 
 func (s *Switch) receiveAdv(now time.Time, p *port, f *frame) {
 	known := p.peer.sent(f)
-	if !known && f.echo == p.challenge {
-		if p.peer != nil && p.peer.id != f.from {
-			p.sharedUntil = now.Add(advHold)
-		}
+	fresh := !known && f.echo == p.challenge
+	// Only a live second switch shows that a medium is shared, but any adv keeps it so.
+	if p.peer != nil && p.peer.id != f.from && (fresh || f.echo == p.peer.answered || now.Before(p.sharedUntil)) {
+		p.sharedUntil = now.Add(advHold)
+	}
+	if fresh {
 		s.dropPeer(p)
-		p.peer, p.challenge, s.tableChanged = &peer{id: f.from, link: f.link}, s.keys.nonce(), true
+		p.peer, p.challenge, s.tableChanged = &peer{id: f.from, link: f.link, answered: f.echo}, s.keys.nonce(), true
 	}
 	if p.admit(now, f) {
 		if p == s.parent && f.session != p.peer.session {

@@ -35,6 +35,14 @@ type Switch struct {
 	timer              time.Time // when to repeat the request or refresh the table
 	tableChanged       bool
 	downstream         map[ID]Port
+
+	// joining is set while a switch that was active registers again and already
+	// relays for others. Their requests follow its own, so a branch is mended
+	// in the time of its deepest switch and not in the sum of all their times.
+	// eager bounds such attempts, or switches that are cut off would go on
+	// offering each other a way for ever.
+	joining bool
+	eager   int
 }
 
 // NewSwitch returns an unregistered switch with no ports.
@@ -83,7 +91,7 @@ func (s *Switch) SetPort(now time.Time, n Port, up bool) []Output {
 			s.unregister()
 		}
 	case !up && found:
-		s.dropPeer(s.ports[i])
+		s.closePort(s.ports[i])
 		s.ports = slices.Delete(s.ports, i, i+1)
 	}
 	return s.Tick(now)
@@ -131,8 +139,11 @@ func (s *Switch) Receive(now time.Time, in Port, b []byte) ([]Output, error) {
 	return s.Tick(now), nil
 }
 
+// relays reports whether the switch passes on others' ConForm messages.
+func (s *Switch) relays() bool { return s.state == Active || s.joining }
+
 func (s *Switch) relayUp(in *port, f *frame) {
-	if s.state == Active && in != s.parent && len(f.route) < MaxRank {
+	if s.relays() && in != s.parent && len(f.route) < MaxRank {
 		f.route = append(f.route, Hop{s.keys.id, in.number})
 		s.send(s.parent, *f)
 	}
@@ -141,10 +152,13 @@ func (s *Switch) relayUp(in *port, f *frame) {
 func (s *Switch) relayDown(now time.Time, in *port, f *frame) {
 	last := len(f.route) - 1
 	out := s.usable(now, f.route[last].Port)
-	if s.state != Active || in != s.parent || f.route[last].Switch != s.keys.id || out == nil {
+	if !s.relays() || in != s.parent || f.route[last].Switch != s.keys.id || out == nil {
 		return
 	}
 	if f.kind == updResp {
+		if s.state != Active {
+			return
+		}
 		if len(s.downstream) >= 2*MaxSwitches { // mostly switches long gone
 			s.unregister()
 			return
@@ -161,7 +175,9 @@ func (s *Switch) receiveAnswer(now time.Time, in *port, f *frame) {
 	case f.kind == reboot:
 		s.unregister()
 	case f.kind == regRefuse && s.state == AwaitingRegistration:
-		s.state, s.parent = Suspended, nil
+		s.unregister()
+		s.sendAdvs(now)
+		s.state, s.eager = Suspended, 0
 	case f.kind == regAccept && s.state == AwaitingRegistration:
 		// This may be a late answer by a port that was tried earlier.
 		if in.number == Local || in.peer.session != 0 {
@@ -170,7 +186,7 @@ func (s *Switch) receiveAnswer(now time.Time, in *port, f *frame) {
 		}
 	case f.kind == updResp && s.state == AwaitingUpdate && in == s.parent:
 		s.state, s.rank, s.version = Active, f.rank, f.version
-		s.timer = now.Add(refreshInterval)
+		s.timer, s.joining, s.eager = now.Add(refreshInterval), false, eagerJoins
 		for _, p := range s.ports {
 			p.timeouts = 0
 		}
@@ -180,9 +196,10 @@ func (s *Switch) receiveAnswer(now time.Time, in *port, f *frame) {
 
 // unregister returns to S0. The advs take the switches below along.
 func (s *Switch) unregister() {
-	if s.state == Active {
+	if s.relays() {
 		s.advertiseAll()
 	}
+	s.joining = false
 	s.state, s.session, s.parent, s.tries = Unregistered, s.keys.nonce(), nil, 0
 	clear(s.downstream)
 }
@@ -209,20 +226,14 @@ func (s *Switch) Deadline() time.Time {
 
 // Tick does whatever is due. It may be called at any time.
 func (s *Switch) Tick(now time.Time) []Output {
-	if s.state == Suspended {
-		return nil
-	}
-	for _, p := range s.ports {
-		if p.peer != nil && !now.Before(p.peer.expires) {
-			s.resetPort(now, p)
+	if s.state != Suspended {
+		for _, p := range s.ports {
+			if p.peer != nil && !now.Before(p.peer.expires) {
+				s.resetPort(now, p)
+			}
 		}
-	}
-	s.advance(now)
-	for _, p := range s.ports {
-		if p.number != Local && !now.Before(p.nextAdv) {
-			p.nextAdv, p.replies = now.Add(advInterval), 0
-			s.advertise(p)
-		}
+		s.advance(now)
+		s.sendAdvs(now)
 	}
 	out := s.out
 	s.out = nil
@@ -233,6 +244,10 @@ func (s *Switch) Tick(now time.Time) []Output {
 func (s *Switch) advance(now time.Time) {
 	due := !now.Before(s.timer)
 	switch {
+	case s.state == AwaitingRegistration && due && s.joining:
+		s.parent.timeouts++
+		s.eager = 0
+		s.unregister()
 	case s.state == AwaitingRegistration && due:
 		s.parent.timeouts++
 		s.state, s.parent = Unregistered, nil
@@ -247,6 +262,7 @@ func (s *Switch) advance(now time.Time) {
 		if s.parent = s.bestPort(now); s.parent != nil {
 			s.await(now, AwaitingRegistration)
 			s.send(s.parent, s.keys.originate(message{kind: regReq, subject: s.keys.id, session: s.session}))
+			s.join()
 		}
 	case s.state == Registered:
 		s.await(now, AwaitingUpdate)
@@ -257,13 +273,26 @@ func (s *Switch) advance(now time.Time) {
 	}
 }
 
+// join starts to relay ahead of activation, if the switch still may.
+func (s *Switch) join() {
+	if s.eager == 0 {
+		return
+	}
+	s.eager--
+	s.joining, s.rank = true, 0
+	if s.parent.peer != nil {
+		s.rank = s.parent.peer.rank + 1
+	}
+	s.advertiseAll()
+}
+
 func (s *Switch) await(now time.Time, state State) {
 	s.state = state
 	s.tries++
 	s.timer = now.Add(min(time.Duration(s.tries)*retryStep, maxRetry))
 }
 
-// bestPort returns the port to register by: Local, or else that of the active
+// bestPort returns the port to register by: Local, or else that of the relaying
 // neighbour nearest to the controller among those that have failed least.
 func (s *Switch) bestPort(now time.Time) (best *port) {
 	for _, p := range s.ports {

@@ -31,12 +31,13 @@ const None = -1
 func newTree(nodes int) Tree { return slices.Repeat(Tree{None}, nodes) }
 
 // Path returns the indices of the links from the root to a node.
-func (g Graph) Path(t Tree, node int) (links []int) {
+func (g Graph) Path(t Tree, node int) []int {
+	links := make([]int, 0, 32) // on the stack, for all but the longest paths
 	for ; t[node] != None; node = g.Links[t[node]].other(node) {
 		links = append(links, t[node])
 	}
 	slices.Reverse(links)
-	return links
+	return append([]int(nil), links...)
 }
 
 // PathTrust returns the trust of the weakest link on a node's path, or zero
