@@ -8,6 +8,7 @@ import (
 )
 
 // EtherType is that of every Frame: IEEE 802's second local experimental one.
+// ConForm's frames share it, and differ in their first byte.
 const EtherType openflow.EtherType = 0x88b6
 
 // A Kind says what a Frame carries.
@@ -17,7 +18,6 @@ type Kind uint8
 const (
 	KindKeepAlive Kind = 1 + iota
 	KindDiscovery
-	KindConForm
 )
 
 // Group is the multicast address for frames of this kind, by which a flow can match them.

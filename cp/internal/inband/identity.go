@@ -21,6 +21,10 @@ const (
 	TypeBrief = 2
 )
 
+// TypeChanged is the type of the Experimenter message by which a switch says that its
+// Identity has changed.
+const TypeChanged = 3
+
 // The limits of an Identity.
 const (
 	MaxPrefixes = 200_000

@@ -156,6 +156,37 @@ func (f Field) Prefix() (netip.Prefix, bool) {
 	return netip.PrefixFrom(addr, bits).Masked(), ok
 }
 
+// Stray reports whether the value has a bit that the mask leaves out.
+func (f Field) Stray() bool {
+	for i, v := range f.Value {
+		if v&^f.mask(i) != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// mask returns the bits that count in one byte of the value.
+func (f Field) mask(i int) byte {
+	if i < len(f.Mask) {
+		return f.Mask[i]
+	}
+	return 0xff
+}
+
+// agrees reports whether f and g are equal in the bits that count in both.
+func (f Field) agrees(g Field) bool {
+	if len(f.Value) != len(g.Value) {
+		return false
+	}
+	for i := range f.Value {
+		if (f.Value[i]^g.Value[i])&f.mask(i)&g.mask(i) != 0 {
+			return false
+		}
+	}
+	return true
+}
+
 func (f Field) code(c *coder) Field {
 	header := uint32(f.ID)<<9 | uint32(len(f.Value)+len(f.Mask))&0xff
 	if f.Mask != nil {

@@ -54,6 +54,38 @@ func (m Match) Key() string {
 	return string(c.buf)
 }
 
+// MatchOf is the inverse of Key, and returns the canonical form.
+func MatchOf(key string) (m Match) {
+	list(&coder{buf: []byte(key), reading: true}, (*[]Field)(&m), Field.code)
+	return m
+}
+
+// Covers reports whether m matches every packet that other does. Both are canonical.
+func (m Match) Covers(other Match) bool {
+	for _, f := range m {
+		g, ok := other.Get(f.ID)
+		if !ok || !f.agrees(g) {
+			return false
+		}
+		for i := range f.Value {
+			if f.mask(i)&^g.mask(i) != 0 {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// Overlaps reports whether some packet has both matches.
+func (m Match) Overlaps(other Match) bool {
+	for _, f := range m {
+		if g, ok := other.Get(f.ID); ok && !f.agrees(g) {
+			return false
+		}
+	}
+	return true
+}
+
 func (m Match) code(c *coder) Match {
 	const oxm = 1
 	start, form := c.mark(), uint16(oxm)
