@@ -23,6 +23,18 @@ type adjacency struct {
 	window  replayWindow
 	history history
 	since   time.Time
+	// returned means that the same port was an adjacency before.
+	returned bool
+
+	signal     trend
+	failures   failures
+	unresolved unresolved
+	verdict    verdict
+	// theirs is the neighbour's own finding. sound is what was last observed.
+	theirs wire.Report
+	sound  bool
+	// extended and moving are the neighbour's flags.
+	extended, moving bool
 
 	// twoWay means that the neighbour believes our frames too.
 	twoWay bool
@@ -40,15 +52,17 @@ type adjacency struct {
 }
 
 // admit turns a candidate into an adjacency, on the frame that echoed its challenge.
-func (p *port) admit(now time.Time, c *candidate, f *wire.Frame) *adjacency {
+func (n *Node) admit(now time.Time, p *port, c *candidate, f *wire.Frame) *adjacency {
 	a := &adjacency{
 		contact: c.contact, port: p, incarnation: f.Beacon.Incarnation, since: now,
 		window:  windowAfter(f.Counter),
 		history: history{known: 1, seq: f.Beacon.Seq, at: now},
+		theirs:  wire.Report{Quality: 1},
 	}
 	if old := findSender(p.past, f); old != nil {
-		a.history = old.history
-		a.history.arrive(now, f.Beacon.Seq)
+		// The hellos of an outage say nothing of the link that has come back.
+		a.history.missed, a.history.known, a.returned = old.history.missed, old.history.known, true
+		n.dropOldReadings(now, a)
 		p.past = without(p.past, old)
 	}
 	p.strangers = slices.DeleteFunc(p.strangers, func(s Neighbor) bool { return s.Name == a.name })
@@ -69,6 +83,7 @@ func (n *Node) lose(now time.Time, a *adjacency) {
 		a.peer.links = without(a.peer.links, a)
 	}
 	a.peer, a.since, n.unsettled = nil, now, true
+	n.observe(now, a)
 }
 
 // usable reports whether a can carry its peer's session.
@@ -95,6 +110,7 @@ func (n *Node) hear(now time.Time, a *adjacency, f *wire.Frame) {
 	if f.Type == wire.Data {
 		return
 	}
+	n.hearReport(a, f)
 	revised := f.Beacon.Revision != a.revision
 	a.interval, a.mtu, a.revision = f.Beacon.Interval, int(f.Beacon.MTU), f.Beacon.Revision
 	if f.Type == wire.Greeting {
@@ -107,6 +123,19 @@ func (n *Node) hear(now time.Time, a *adjacency, f *wire.Frame) {
 	}
 }
 
+// hearReport applies what a hello or greeting says of the sender and of our link.
+func (n *Node) hearReport(a *adjacency, f *wire.Frame) {
+	i, theirs, moving := 0, a.theirs, f.Flags&wire.Moving != 0
+	if f.Type == wire.Hello {
+		i = slices.Index(f.Heard, a.port.id)
+	}
+	if i >= 0 && i < len(f.Reports) {
+		theirs = f.Reports[i]
+	}
+	n.unsettled = n.unsettled || moving != a.moving || theirs.Weak != a.theirs.Weak || theirs.Steadiest != a.theirs.Steadiest
+	a.theirs, a.moving, a.extended = theirs, moving, f.Flags&wire.Extended != 0
+}
+
 // wanting reports whether we lack something that a greeting would bring.
 func (a *adjacency) wanting() bool {
 	return a.usable() && (a.known != a.revision || a.peer.session == nil && !a.peer.held)
@@ -115,12 +144,20 @@ func (a *adjacency) wanting() bool {
 // ask sends a greeting that wants a reply, and repeats it while a is wanting.
 func (a *adjacency) ask(now time.Time) {
 	a.greet, a.wantReply = true, true
-	a.retryGap = retryGap(a.interval)
+	a.retryGap = retryGap(a.interval) + a.port.slack()
 	a.retryAt = now.Add(a.retryGap)
 }
 
-// doubtAt is when the neighbour has one interval left to be heard.
-func (a *adjacency) doubtAt() time.Time { return a.heard.Add((missedHellos - 1) * a.interval) }
+// doubtAt is when the probes of a silent neighbour begin, and lostAt when they end.
+// Three intervals of silence mean less on a link that is known to drop hellos, so
+// that gets four or six.
+func (a *adjacency) doubtAt() time.Time {
+	return a.heard.Add(time.Duration(missedHellos-1+a.history.lossiness()/2) * a.interval)
+}
+
+func (a *adjacency) lostAt() time.Time {
+	return a.doubted.Add(time.Duration(1+a.history.lossiness()) * a.interval)
+}
 
 // tick runs the timers, and reports whether the neighbour still counts as heard.
 // The last interval runs from the first probe, so that a pause of the whole
@@ -132,7 +169,7 @@ func (a *adjacency) tick(now time.Time) bool {
 			a.retryGap = min(2*a.retryGap, a.interval)
 			a.greet, a.wantReply, a.retryAt = true, true, now.Add(a.retryGap)
 		}
-	case !a.doubted.IsZero() && now.Sub(a.doubted) >= a.interval:
+	case !a.doubted.IsZero() && !now.Before(a.lostAt()):
 		return false
 	case a.doubted.IsZero() || !now.Before(a.retryAt):
 		if a.doubted.IsZero() {
@@ -146,7 +183,7 @@ func (a *adjacency) tick(now time.Time) bool {
 // deadline returns the earlier of at and the time when a next needs attention.
 func (a *adjacency) deadline(at time.Time) time.Time {
 	if a.greet {
-		at = earlier(at, a.limit.next())
+		at = earlier(at, later(a.limit.next(), a.port.turn))
 	}
 	if a.wanting() || !a.doubted.IsZero() {
 		at = earlier(at, a.retryAt)
@@ -154,20 +191,23 @@ func (a *adjacency) deadline(at time.Time) time.Time {
 	if a.doubted.IsZero() {
 		return earlier(at, a.doubtAt())
 	}
-	return earlier(at, a.doubted.Add(a.interval))
+	return earlier(at, a.lostAt())
 }
 
 func (n *Node) sendGreeting(now time.Time, a *adjacency) {
-	if !a.greet || !a.limit.allow(now, retryGap(min(n.hello, a.interval))) {
+	if !a.greet || !n.mayPrompt(now, a.port, &a.limit, retryGap(min(n.hello, a.interval))) {
 		return
 	}
 	f := n.greeting(a.port, &a.contact)
 	if a.peer != nil {
-		f.Flags, f.Epochs = wire.Accepted, a.peer.epochs()
+		f.Flags, f.Epochs = f.Flags|wire.Accepted, a.peer.epochs()
+	}
+	if a.extended {
+		f.Reports = []wire.Report{n.report(a)}
 	}
 	if a.wantReply {
 		f.Flags |= wire.WantReply
 	}
 	a.greet, a.wantReply, a.echo = false, false, 0
-	n.emit(a.port, &f)
+	n.emit(now, a.port, &f)
 }

@@ -63,7 +63,7 @@ func (n *Node) screen(now time.Time, p *port, f *wire.Frame) *adjacency {
 		n.counters.Crowded++
 	case proves:
 		p.candidates = slices.Delete(p.candidates, i, i+1)
-		return p.admit(now, c, f)
+		return n.admit(now, p, c, f)
 	default:
 		n.counters.Unproven++
 		if f.Type != wire.Data {
@@ -98,7 +98,7 @@ func (n *Node) challenge(now time.Time, p *port, c *candidate, f *wire.Frame) {
 		c.nonce, c.drawn = wire.Nonce(n.draw()), now
 	}
 	c.mac, c.interval, c.heard, c.counter = f.Src, f.Beacon.Interval, now, f.Counter
-	c.greet, c.retries, c.retryAt = true, challengeRetries, now.Add(retryGap(c.interval))
+	c.greet, c.retries, c.retryAt = true, challengeRetries, now.Add(retryGap(c.interval)+p.slack())
 	if f.Type == wire.Hello {
 		c.hellos++
 	} else {
@@ -121,15 +121,15 @@ func (p *port) tickCandidates(now time.Time) {
 	for _, c := range p.candidates {
 		if c.retries > 0 && !now.Before(c.retryAt) {
 			c.retries--
-			c.greet, c.retryAt = true, now.Add(retryGap(c.interval)<<(challengeRetries-c.retries))
+			c.greet, c.retryAt = true, now.Add((retryGap(c.interval)+p.slack())<<(challengeRetries-c.retries))
 		}
 	}
 }
 
 // deadline returns the earlier of at and the time when c next needs attention.
-func (c *candidate) deadline(at time.Time) time.Time {
+func (c *candidate) deadline(at time.Time, p *port) time.Time {
 	if c.greet {
-		at = earlier(at, c.limit.next())
+		at = earlier(at, later(c.limit.next(), p.turn))
 	}
 	if c.retries > 0 {
 		at = earlier(at, c.retryAt)
@@ -138,17 +138,17 @@ func (c *candidate) deadline(at time.Time) time.Time {
 }
 
 func (n *Node) sendChallenge(now time.Time, p *port, c *candidate) {
-	if c.greet && c.limit.allow(now, retryGap(c.interval)) {
+	if c.greet && n.mayPrompt(now, p, &c.limit, retryGap(c.interval)) {
 		f := n.greeting(p, &c.contact)
 		f.Challenge = c.nonce
 		c.greet = false
-		n.emit(p, &f)
+		n.emit(now, p, &f)
 	}
 }
 
 func (n *Node) greeting(p *port, c *contact) wire.Frame {
 	return wire.Frame{
-		Dst: c.mac, Type: wire.Greeting, To: c.id, Beacon: n.beacon(p), Echo: c.echo,
+		Dst: c.mac, Type: wire.Greeting, To: c.id, Beacon: n.beacon(p), Flags: n.flags(), Echo: c.echo,
 		LinkAddrs: p.addrs, RouterAddrs: n.addrs,
 	}
 }

@@ -2,6 +2,7 @@ package flood
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/magnalium/magnalium/internal/ident"
 )
@@ -52,6 +53,14 @@ type Event struct {
 	Moving, SelfMoving bool
 	// Payload is the content of a Message.
 	Payload []byte
+}
+
+// sameNews reports whether two events describe a session alike.
+func (e *Event) sameNews(o *Event) bool {
+	sameLink := func(a, b Link) bool {
+		return a.Index == b.Index && a.Weak == b.Weak && a.Unsteady == b.Unsteady && slices.Equal(a.Addrs, b.Addrs)
+	}
+	return e.Moving == o.Moving && e.SelfMoving == o.SelfMoving && slices.Equal(e.Addrs, o.Addrs) && slices.EqualFunc(e.Links, o.Links, sameLink)
 }
 
 // A Link is our interface, and a neighbour's addresses at the other end, sorted.

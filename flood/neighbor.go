@@ -93,7 +93,10 @@ func (n *Node) appendRows(rows []Neighbor, now time.Time, p *port) []Neighbor {
 	for _, state := range [...]State{StateUp, StateDuplicateName, StateOneWay} {
 		for _, a := range p.live {
 			if a.state() == state {
-				rows = append(rows, a.row(state, a.history.quality(now, a.interval)))
+				row := a.row(state)
+				row.Quality, row.Source = n.quality(now, a)
+				row.Weak, row.Unsteady, row.Moving, row.Shared = a.weak(), n.unsteady(a), a.moving, p.shared
+				rows = append(rows, row)
 			}
 		}
 	}
@@ -110,7 +113,7 @@ func (n *Node) appendRows(rows []Neighbor, now time.Time, p *port) []Neighbor {
 	}
 	for _, a := range slices.Backward(p.past) {
 		if now.Sub(a.since) < lostShown && a.name != n.name {
-			rows = append(rows, a.row(StateLost, 0))
+			rows = append(rows, a.row(StateLost))
 		}
 	}
 	return rows
@@ -127,9 +130,9 @@ func (a *adjacency) state() State {
 	}
 }
 
-func (a *adjacency) row(state State, quality float64) Neighbor {
+func (a *adjacency) row(state State) Neighbor {
 	return Neighbor{
-		Name: a.name, Link: a.port.index, MAC: a.mac, State: state, Quality: quality,
+		Name: a.name, Link: a.port.index, MAC: a.mac, State: state,
 		Since: a.since, LastHeard: a.heard, Addrs: slices.Clone(a.addrs),
 	}
 }

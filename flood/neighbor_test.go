@@ -156,6 +156,7 @@ func TestTheFullestFramesFitTheLeastMTU(t *testing.T) {
 
 func TestNeighboursOnALinkAreBounded(t *testing.T) {
 	w := newNetwork(t, 1)
+	w.radio.Jitter = false
 	for i := range maxPerLink + 2 {
 		w.add(ident.Router(fmt.Sprint("r", i)))
 	}

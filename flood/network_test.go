@@ -34,6 +34,8 @@ type network struct {
 	flying  []flight
 	talks   []*talk
 
+	// radio is given to the routers that are added.
+	radio        Radio
 	loss, repeat float64
 	jitter       time.Duration
 	// tape holds every frame that was put on a medium while recording was on.
@@ -82,7 +84,7 @@ type flight struct {
 }
 
 func newNetwork(t testing.TB, seed uint64) *network {
-	return &network{t: t, random: rand.New(rand.NewPCG(seed, 0)), now: time.Unix(1e9, 0)}
+	return &network{t: t, random: rand.New(rand.NewPCG(seed, 0)), now: time.Unix(1e9, 0), radio: DefaultRadio()}
 }
 
 // pair returns a network of a and b, with their session up over so many links.
@@ -98,7 +100,7 @@ func pair(t testing.TB, links int) (w *network, a, b *router) {
 }
 
 func (w *network) add(name ident.Router) *router {
-	r := &router{cfg: Config{Name: name, Key: testKey, Hello: hello}}
+	r := &router{cfg: Config{Name: name, Key: testKey, Hello: hello, Radio: w.radio}}
 	w.routers = append(w.routers, r)
 	w.restart(r)
 	return r

@@ -38,15 +38,19 @@ type Config struct {
 type Node struct {
 	name        ident.Router
 	keys        [][]byte
-	radio       Radio
-	moving      bool
 	codec       *wire.Codec
 	random      *rand.ChaCha8
 	incarnation uint64
 	addrs       []netip.Addr
 
-	hello     time.Duration
-	nextHello time.Time
+	radio    Radio
+	wireless []ident.IfIndex
+	readings map[readingKey]*trend
+	mobility mobility
+
+	// hello is the interval in use, which is restingHello unless the router moves.
+	hello, restingHello time.Duration
+	nextHello           time.Time
 	// oldPace is kept for oldPaceLeft more hellos after the interval has grown.
 	oldPace     time.Duration
 	oldPaceLeft int
@@ -60,6 +64,10 @@ type Node struct {
 	unsettled bool
 	paused    bool
 
+	// lastMessage is the last one queued since a Drain.
+	lastMessage   []byte
+	lastMessageID uint64
+
 	drained  time.Time
 	out      Output
 	counters Counters
@@ -68,11 +76,13 @@ type Node struct {
 // New returns a Node that has no interfaces yet.
 func New(cfg Config, now time.Time) *Node {
 	n := &Node{
-		name:      cfg.Name,
-		random:    rand.NewChaCha8(sha256.Sum256(append(cfg.Seed[:], cfg.Name...))),
-		hello:     usableHello(cfg.Hello),
-		peerNamed: map[ident.Router]*peer{},
-		drained:   now,
+		name:         cfg.Name,
+		random:       rand.NewChaCha8(sha256.Sum256(append(cfg.Seed[:], cfg.Name...))),
+		hello:        usableHello(cfg.Hello),
+		restingHello: usableHello(cfg.Hello),
+		readings:     map[readingKey]*trend{},
+		peerNamed:    map[ident.Router]*peer{},
+		drained:      now,
 	}
 	n.incarnation = n.draw()
 	n.SetKeys(now, cfg.Key, cfg.OtherKeys)
@@ -94,13 +104,26 @@ func (n *Node) draw() uint64 { return max(n.random.Uint64(), 1) }
 // SetHello changes the time between hellos. A longer one is announced at the
 // old pace first, so that no neighbour takes it for silence.
 func (n *Node) SetHello(now time.Time, d time.Duration) {
-	if d = usableHello(d); d == n.hello {
+	n.restingHello = usableHello(d)
+	n.retime(now)
+}
+
+// retime puts the interval that now applies into use.
+func (n *Node) retime(now time.Time) {
+	d := n.restingHello
+	if n.Moving() {
+		d = min(d, max(d/haste, fastestHello))
+	}
+	if d == n.hello {
 		return
 	}
 	n.oldPace, n.oldPaceLeft = n.pace(), missedHellos
 	n.hello = d
 	n.nextHello = earlier(n.nextHello, now.Add(d))
 	n.triggerHellos()
+	for _, p := range n.ports {
+		n.survey(p)
+	}
 }
 
 // pace is the time until the next periodic hello.
@@ -129,9 +152,6 @@ func (n *Node) SetKeys(_ time.Time, key []byte, others [][]byte) {
 	n.triggerHellos()
 }
 
-// Moving reports whether this router's links churn.
-func (n *Node) Moving() bool { return n.moving }
-
 func (n *Node) triggerHellos() {
 	for _, p := range n.ports {
 		p.helloTriggered = true
@@ -144,6 +164,7 @@ func (n *Node) SetPaused(paused bool) { n.paused = paused }
 
 // Tick runs the timers that are due. Only Tick loses a neighbour to silence.
 func (n *Node) Tick(now time.Time) {
+	n.noteStall(now)
 	if !now.Before(n.nextHello) {
 		if n.nextHello = n.nextHello.Add(n.pace()); !n.nextHello.After(now) {
 			n.nextHello = now.Add(n.pace())
@@ -157,11 +178,14 @@ func (n *Node) Tick(now time.Time) {
 		p.strangers = slices.DeleteFunc(p.strangers, func(s Neighbor) bool { return n.forgotten(now, s) })
 		p.tickCandidates(now)
 		for i := len(p.live) - 1; i >= 0; i-- {
-			if a := p.live[i]; !a.tick(now) {
+			if a := p.live[i]; a.tick(now) {
+				n.assess(now, a)
+			} else {
 				n.lose(now, a)
 			}
 		}
 	}
+	n.unsettled = n.unsettled || n.Moving() // The moving may be over, or another link steadier.
 	n.settle(now)
 	for _, r := range n.peers {
 		r.tick(now)
@@ -173,15 +197,7 @@ func (n *Node) Tick(now time.Time) {
 func (n *Node) Deadline() time.Time {
 	at := n.nextHello
 	for _, p := range n.ports {
-		if p.up && p.helloTriggered {
-			at = earlier(at, p.helloLimit.next())
-		}
-		for _, c := range p.candidates {
-			at = c.deadline(at)
-		}
-		for _, a := range p.live {
-			at = a.deadline(at)
-		}
+		at = p.deadline(at)
 	}
 	for _, r := range n.peers {
 		at = r.deadline(at)
@@ -192,7 +208,8 @@ func (n *Node) Deadline() time.Time {
 // Drain returns the frames to send and the events since the last call. Messages
 // that wait are packed into as few frames as will hold them.
 func (n *Node) Drain(now time.Time) Output {
-	n.drained = now
+	n.drained, n.lastMessage = now, nil
+	n.assignDuties()
 	for _, p := range n.ports {
 		n.sendHello(now, p)
 		for _, c := range p.candidates {
@@ -201,9 +218,10 @@ func (n *Node) Drain(now time.Time) Output {
 		for _, a := range p.live {
 			n.sendGreeting(now, a)
 		}
-	}
-	for _, r := range n.peers {
-		n.sendData(now, r)
+		n.carry(now, p)
+		clear(p.duties)
+		p.duties = p.duties[:0]
+		p.endTurn(now)
 	}
 	out := n.out
 	n.out = Output{}

@@ -114,6 +114,13 @@ func (n *Node) settle(now time.Time) {
 	if !n.unsettled {
 		return
 	}
+	for _, p := range n.ports {
+		n.survey(p)
+		for _, a := range p.live {
+			n.observe(now, a)
+		}
+	}
+	n.reviewMobility(now)
 	n.unsettled = false
 	n.peers = slices.DeleteFunc(n.peers, func(r *peer) bool {
 		n.review(now, r)
@@ -130,24 +137,27 @@ func (n *Node) review(now time.Time, r *peer) {
 	if s == nil {
 		return
 	}
-	links := r.usableLinks()
-	if len(links) == 0 {
+	news := n.describe(Changed, r)
+	if len(news.Links) == 0 {
 		n.end(now, r)
 		return
 	}
-	if !s.via.usable() {
+	sound := slices.IndexFunc(r.links, func(a *adjacency) bool { return a.sound })
+	if !s.via.sound && sound >= 0 {
+		s.via = r.links[sound]
+		s.sender.Restart(now)
+	} else if !s.via.usable() {
 		s.via = r.linkAfter(s.via)
 		s.sender.Restart(now)
 	}
-	sameLink := func(a, b Link) bool { return a.Index == b.Index && slices.Equal(a.Addrs, b.Addrs) }
-	if !slices.EqualFunc(links, s.links, sameLink) || !slices.Equal(r.addrs, s.addrs) {
+	if !news.sameNews(&s.told) {
 		n.announce(Changed, r)
 	}
 }
 
 // usableLinks describes the peer's links, in new memory. Ports of the neighbour
 // that share a medium make one link.
-func (r *peer) usableLinks() []Link {
+func (n *Node) usableLinks(r *peer) []Link {
 	var links []Link
 	for _, a := range r.links {
 		if !a.usable() {
@@ -155,9 +165,10 @@ func (r *peer) usableLinks() []Link {
 		}
 		i, ok := slices.BinarySearchFunc(links, a.port.index, func(l Link, i ident.IfIndex) int { return cmp.Compare(l.Index, i) })
 		if !ok {
-			links = slices.Insert(links, i, Link{Index: a.port.index})
+			links = slices.Insert(links, i, Link{Index: a.port.index, Unsteady: true})
 		}
 		links[i].Addrs = sortedSet(append(links[i].Addrs, a.addrs...))
+		links[i].Weak, links[i].Unsteady = links[i].Weak || a.weak(), links[i].Unsteady && n.unsteady(a)
 	}
 	return links
 }

@@ -17,6 +17,8 @@ const (
 	// neighbours still fits the least MTU.
 	maxPerLink     = 48
 	maxRouterAddrs = 16
+	// newsHellos is how many hellos tell at once of a link that is failing, and so may drop some.
+	newsHellos = 3
 
 	// Counters start just short of their wrap, so that every run passes it and
 	// a mistake in comparing them cannot hide.
@@ -26,7 +28,9 @@ const (
 
 // A port is one of our interfaces.
 type port struct {
+	air
 	index ident.IfIndex
+	name  string
 	id    wire.PortID
 	mac   netif.MAC
 	mtu   int
@@ -38,6 +42,11 @@ type port struct {
 
 	helloDue, helloTriggered bool
 	helloLimit               limiter
+	// repeats counts the further hellos that will carry some news, the next at repeatAt.
+	repeats  int
+	repeatAt time.Time
+	// duties is in use during a Drain.
+	duties []duty
 
 	candidates []*candidate
 	live       []*adjacency
@@ -86,6 +95,8 @@ func (n *Node) configure(p *port, link netif.Interface, readdressed bool) {
 		p.helloTriggered = true
 	}
 	p.up, p.mac, p.mtu, p.addrs = link.Up, link.MAC, mtu, addrs
+	p.name, p.medium = link.Name, n.radio.medium(link.Name)
+	n.survey(p)
 }
 
 // announceable returns as many of a link's addresses as fit the fullest
@@ -101,7 +112,7 @@ func (n *Node) announceable(prefixes []netip.Prefix) []netip.Addr {
 	}
 	f := wire.Frame{
 		Name: n.name, To: 1, Beacon: wire.Beacon{MTU: 1}, Flags: wire.Accepted, Challenge: 1, Echo: 1,
-		Epochs: wire.Epochs{Sender: 1}, RouterAddrs: n.addrs,
+		Epochs: wire.Epochs{Sender: 1}, RouterAddrs: n.addrs, Reports: make([]wire.Report, 1),
 	}
 	for _, a := range append(local, others...) {
 		if f.LinkAddrs = append(f.LinkAddrs, a); n.codec.Size(&f) > wire.MinMTU {
@@ -129,32 +140,71 @@ func (n *Node) beacon(p *port) wire.Beacon {
 	return wire.Beacon{Incarnation: n.incarnation, Interval: n.hello, Seq: p.helloSeq, Revision: p.revision, MTU: uint16(p.mtu)}
 }
 
+func (n *Node) flags() wire.Flags {
+	if n.Moving() {
+		return wire.Extended | wire.Moving
+	}
+	return wire.Extended
+}
+
+// spread makes hellos carry a change in our reports to the neighbours at once.
+func (p *port) spread(now time.Time) { p.repeats, p.repeatAt = newsHellos, now }
+
 func (n *Node) sendHello(now time.Time, p *port) {
+	if p.repeats > 0 && !now.Before(p.repeatAt) {
+		p.repeats--
+		p.helloTriggered, p.repeatAt = true, now.Add(retryGap(n.hello)+p.jitter)
+	}
 	switch {
 	case !p.up:
 		p.helloDue = false
 		return
-	case p.helloDue:
+	case p.helloDue && n.hasTurn(now, p):
 		p.helloSeq++
-	case !p.helloTriggered || !p.helloLimit.allow(now, retryGap(n.hello)):
+	case !p.helloTriggered || !n.mayPrompt(now, p, &p.helloLimit, retryGap(n.hello)):
 		return
 	}
 	p.helloDue, p.helloTriggered = false, false
-	f := wire.Frame{Dst: wire.Broadcast, Type: wire.Hello, Beacon: n.beacon(p)}
+	f := wire.Frame{Dst: wire.Broadcast, Type: wire.Hello, Beacon: n.beacon(p), Flags: n.flags()}
+	understood := false
 	for _, a := range p.live {
 		if a.peer != nil {
-			f.Heard = append(f.Heard, a.id)
+			f.Heard, f.Reports, understood = append(f.Heard, a.id), append(f.Reports, n.report(a)), understood || a.extended
 		}
 	}
-	n.emit(p, &f)
+	if !understood {
+		f.Reports = nil
+	}
+	n.emit(now, p, &f)
+}
+
+// deadline returns the earlier of at and the time when p next needs attention.
+func (p *port) deadline(at time.Time) time.Time {
+	if p.up && p.helloTriggered {
+		at = earlier(at, later(p.helloLimit.next(), p.turn))
+	}
+	if p.repeats > 0 {
+		at = earlier(at, p.repeatAt)
+	}
+	for _, c := range p.candidates {
+		at = c.deadline(at, p)
+	}
+	for _, a := range p.live {
+		at = a.deadline(at)
+	}
+	return p.air.deadline(at)
 }
 
 // emit signs f as the next frame of p, and adds it to the output.
-func (n *Node) emit(p *port, f *wire.Frame) {
+func (n *Node) emit(now time.Time, p *port, f *wire.Frame) {
 	p.counter++
 	f.Src, f.Name, f.From, f.Counter = p.mac, n.name, p.id, p.counter
 	data := n.codec.Encode(f)
 	n.out.Frames = append(n.out.Frames, Frame{Link: p.index, Data: data})
 	n.counters.Sent++
 	n.counters.SentBytes += uint64(len(data))
+	if f.Type == wire.Hello {
+		n.counters.HelloBytes += uint64(len(data))
+	}
+	p.charge(now, f.Type, len(data))
 }

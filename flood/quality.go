@@ -5,8 +5,18 @@ import (
 	"time"
 )
 
-// qualitySpan is the number of hellos over which quality is measured.
-const qualitySpan = 32
+const (
+	// qualitySpan is the number of hellos over which quality is measured.
+	qualitySpan = 32
+	// maxGap is the most misses that one gap counts for. A longer one is rather
+	// our own socket that overflowed while we were not running.
+	maxGap = 8
+	// collapse is how many more hellos of the newer half must be missing than of
+	// the older, to make a trend. Steady loss does that about once in a million.
+	collapse = 12
+	// lossNoise is the usual error of a quality that is measured by so few hellos.
+	lossNoise = 0.1
+)
 
 // A history records which of a sender's last periodic hellos arrived.
 type history struct {
@@ -19,7 +29,7 @@ type history struct {
 
 func (h *history) arrive(now time.Time, seq uint32) {
 	if ahead := seq - h.seq; int32(ahead) > 0 {
-		h.miss(ahead)
+		h.miss(min(ahead, maxGap+1))
 		h.seq, h.at = seq, now
 	}
 	h.missed &^= 1 << (h.seq - seq)
@@ -38,3 +48,21 @@ func (h *history) quality(now time.Time, interval time.Duration) float64 {
 	view.miss(uint32(min(max((now.Sub(h.at)-interval/2)/interval, 0), qualitySpan)))
 	return 1 - float64(bits.OnesCount32(view.missed))/float64(view.known)
 }
+
+// estimate judges by gaps in the numbers alone, since a late hello may be the
+// fault of a busy host. Hellos from before we met count as arrived.
+func (h *history) estimate() estimate {
+	const half = qualitySpan / 2
+	newer, older := bits.OnesCount32(h.missed<<half), bits.OnesCount32(h.missed>>half)
+	e := steady(SourceHellos, 1-float64(newer+older)/qualitySpan)
+	if newer-older >= collapse {
+		e.forecast = 1 - float64(newer)/half
+	}
+	if h.missed != 0 {
+		e.noise = lossNoise
+	}
+	return e
+}
+
+// lossiness is 0 for a link that drops hardly any hellos, and 1 or 2 for others.
+func (h *history) lossiness() int { return min(bits.OnesCount32(h.missed)/missedHellos, 2) }

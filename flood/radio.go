@@ -4,6 +4,8 @@ import (
 	"path"
 	"slices"
 	"time"
+
+	"github.com/magnalium/magnalium/internal/ident"
 )
 
 // Radio holds the settings for links that fade, move or share a channel. The zero
@@ -56,6 +58,22 @@ const (
 func (n *Node) SetRadio(now time.Time, r Radio) {
 	r.Media = slices.Clone(r.Media)
 	n.radio = r
+	for _, p := range n.ports {
+		p.medium = r.medium(p.name)
+		for _, a := range p.live {
+			n.assess(now, a)
+		}
+	}
+	n.unsettled = true
+	n.settle(now)
+}
+
+// SetWireless says which interfaces are radios, and so shared even with one neighbour.
+func (n *Node) SetWireless(links []ident.IfIndex) {
+	n.wireless = slices.Clone(links)
+	for _, p := range n.ports {
+		n.survey(p)
+	}
 }
 
 func (r *Radio) medium(name string) Medium {

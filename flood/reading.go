@@ -1,13 +1,159 @@
 package flood
 
 import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/netif"
 )
 
-// Report takes a reading, from 0 to 1, of the link to a neighbour. A link of 0
-// means every link to it.
+const (
+	maxReadings = 1024
+
+	// A failed resolution is held against a link for firstBlame, and twice as long
+	// each time that it returns: nothing tries the address while the link is avoided.
+	firstBlame = 10 * time.Second
+	maxBlame   = 160 * time.Second
+	// resolutionLag is how long after a link's return the kernel may still give up
+	// on questions that it asked during the outage.
+	resolutionLag = 2 * time.Second
+
+	// failureBlame is how long failed transmissions count. They are set against
+	// benefitOfDoubt more good ones than there were, so that one alone decides nothing.
+	failureBlame   = 2 * time.Second
+	benefitOfDoubt = 2
+)
+
+// A readingKey has link 0 for a reading of every link to the neighbour.
+type readingKey struct {
+	neighbor ident.Router
+	link     ident.IfIndex
+}
+
+// Report takes a reading, from 0 to 1, of the link to a neighbour, which need not
+// have been met. A link of 0 means every link to it. The reading lasts a minute.
+// After an error nothing has changed.
 func (n *Node) Report(now time.Time, neighbor ident.Router, link ident.IfIndex, quality float64) error {
+	if err := ident.Check(neighbor); err != nil {
+		return fmt.Errorf("neighbour: %w", err)
+	}
+	if !(quality >= 0 && quality <= 1) {
+		return fmt.Errorf("the quality %v is not between 0 and 1", quality)
+	}
+	key := readingKey{neighbor, link}
+	if n.readings[key] == nil {
+		maps.DeleteFunc(n.readings, func(_ readingKey, t *trend) bool { return !t.current(now) })
+		if len(n.readings) >= maxReadings && n.peerNamed[neighbor] == nil {
+			return fmt.Errorf("%s is no neighbour, and there are already readings for %d links", neighbor, maxReadings)
+		}
+		n.readings[key] = new(trend)
+	}
+	n.readings[key].add(now, quality)
+	if r := n.peerNamed[neighbor]; r != nil {
+		for _, a := range r.links {
+			n.assess(now, a)
+		}
+	}
+	n.settle(now)
 	return nil
+}
+
+func (a *adjacency) readingKeys() [2]readingKey {
+	return [...]readingKey{{a.name, 0}, {a.name, a.port.index}}
+}
+
+// dropOldReadings forgets a series that ended with the link, now that it is back.
+func (n *Node) dropOldReadings(now time.Time, a *adjacency) {
+	for _, key := range a.readingKeys() {
+		if t := n.readings[key]; t != nil && t.paused(now) {
+			delete(n.readings, key)
+		}
+	}
+}
+
+// A Station is what a radio has found of one other since it last reported.
+type Station struct {
+	MAC netif.MAC
+	// Signal is the quality of its signal, from 0 to 1, if Measured.
+	Signal   float64
+	Measured bool
+	// Failed of Tried transmissions to it were given up.
+	Tried, Failed uint32
+}
+
+// ReportStation takes a radio's findings. A station that is no neighbour is ignored.
+func (n *Node) ReportStation(now time.Time, link ident.IfIndex, s Station) {
+	n.amend(now, link, func(a *adjacency) {
+		if a.mac != s.MAC {
+			return
+		}
+		if s.Measured && s.Signal >= 0 && s.Signal <= 1 {
+			a.signal.add(now, s.Signal)
+		}
+		if s.Failed > 0 {
+			n.counters.Drops += uint64(s.Failed)
+			a.failures.add(now, max(s.Tried, s.Failed), s.Failed)
+		} else if now.Before(a.failures.until) {
+			a.failures.tried += float64(s.Tried)
+		}
+	})
+}
+
+// failures counts transmissions while some keep failing. Older ones count for less.
+type failures struct {
+	tried, failed float64
+	until         time.Time
+}
+
+func (f *failures) add(now time.Time, tried, failed uint32) {
+	if !now.Before(f.until) {
+		*f = failures{}
+	}
+	const kept = 0.875
+	f.tried, f.failed, f.until = kept*f.tried+float64(tried), kept*f.failed+float64(failed), now.Add(failureBlame)
+}
+
+func (f *failures) quality() float64 { return 1 - f.failed/(f.tried+benefitOfDoubt) }
+
+// unresolved is an address of the neighbour that the kernel could not resolve.
+type unresolved struct {
+	addr  netip.Addr
+	blame time.Duration
+	until time.Time
+}
+
+// ReportResolution takes the outcome of ARP or neighbour discovery. While a
+// neighbour's address fails, packets to it are dropped, so the link has quality 0.
+func (n *Node) ReportResolution(now time.Time, link ident.IfIndex, addr netip.Addr, resolved bool) {
+	n.amend(now, link, func(a *adjacency) {
+		u := &a.unresolved
+		switch {
+		case resolved && u.addr == addr:
+			*u = unresolved{}
+		case resolved, a.returned && now.Sub(a.since) < resolutionLag:
+		case slices.Contains(a.addrs, addr) || a.peer != nil && slices.Contains(a.peer.addrs, addr):
+			n.counters.Drops++
+			if now.Sub(u.until) > maxBlame {
+				u.blame = firstBlame
+			} else if now.After(u.until) {
+				u.blame = min(2*u.blame, maxBlame)
+			}
+			u.addr, u.until = addr, now.Add(u.blame)
+		}
+	})
+}
+
+// amend lets change edit each adjacency of a link, and acts on the outcome.
+func (n *Node) amend(now time.Time, link ident.IfIndex, change func(*adjacency)) {
+	if p := n.port(link); p != nil {
+		for _, a := range p.live {
+			change(a)
+			n.assess(now, a)
+		}
+		n.settle(now)
+	}
 }

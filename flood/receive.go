@@ -23,12 +23,26 @@ func (n *Node) Receive(now time.Time, link ident.IfIndex, frame []byte) {
 	switch {
 	case err != nil:
 		n.refuse(now, p, &f, err)
+	case f.Type == wire.Bundle && !f.Unbundle(p.id):
+		n.overhear(now, p, &f)
 	case f.Beacon.Incarnation == n.incarnation, f.To != 0 && f.To != p.id && f.Dst != p.mac:
 		n.counters.Misdirected++
 	case f.To != 0 && f.To != p.id:
 		n.counters.Replayed++
 	default:
 		n.receiveAuthentic(now, p, &f)
+	}
+}
+
+// overhear takes a bundle that is for others as a sign of its sender's life.
+func (n *Node) overhear(now time.Time, p *port, f *wire.Frame) {
+	switch a := findSender(p.live, f); {
+	case a == nil:
+		n.counters.Misdirected++
+	case a.window.accept(f.Counter):
+		a.heard, a.doubted = now, time.Time{}
+	default:
+		n.counters.Replayed++
 	}
 }
 
@@ -63,6 +77,9 @@ func (n *Node) receiveAuthentic(now time.Time, p *port, f *wire.Frame) {
 		n.join(now, a)
 	}
 	n.hear(now, a, f)
+	if f.Type != wire.Data {
+		n.assess(now, a)
+	}
 	n.settle(now)
 	if a.usable() && f.Type != wire.Hello {
 		n.receiveSession(now, a, f)

@@ -1,7 +1,7 @@
 package flood
 
 import (
-	"net/netip"
+	"bytes"
 	"slices"
 	"time"
 
@@ -20,23 +20,38 @@ type session struct {
 	// refused means that segments came during a pause.
 	refused bool
 
-	// links and addrs are those of the last event.
-	links []Link
-	addrs []netip.Addr
+	// served orders the sessions of a port by their last frame.
+	served uint64
+
+	// told is the last Up or Changed.
+	told Event
 }
 
 // Send queues a message of up to 16 MiB. Neither side may modify msg afterwards,
-// so one buffer can serve many neighbours. If the session has ended, nothing
-// happens. A longer message, or more than 128 MiB waiting, resets the session.
-func (n *Node) Send(now time.Time, to Session, msg []byte) {
-	if r := n.holder(to); r != nil && !r.session.sender.Push(msg) {
-		n.reset(now, r)
-	}
-}
+// so one buffer can serve many neighbours. On a shared medium it is sent once for
+// all, if the calls follow one another. If the session has ended, nothing happens.
+// A longer message, or more than 128 MiB waiting, resets the session.
+func (n *Node) Send(now time.Time, to Session, msg []byte) { n.queue(now, to, msg, false) }
 
 // SendUrgent is like Send, but msg overtakes the ordinary messages that still wait.
 // Urgent messages keep their order, and nothing overtakes them.
-func (n *Node) SendUrgent(now time.Time, to Session, msg []byte) { n.Send(now, to, msg) }
+func (n *Node) SendUrgent(now time.Time, to Session, msg []byte) { n.queue(now, to, msg, true) }
+
+func (n *Node) queue(now time.Time, to Session, msg []byte, urgent bool) {
+	r := n.holder(to)
+	if r == nil {
+		return
+	}
+	if len(msg) == 0 || !bytes.Equal(msg, n.lastMessage) {
+		n.lastMessage = msg
+		n.lastMessageID++
+	}
+	via := r.session.via
+	m := stream.Message{Bytes: msg, ID: n.lastMessageID, Urgent: urgent, Pieces: via.extended && via.port.medium.Budget > 0}
+	if !r.session.sender.Push(m) {
+		n.reset(now, r)
+	}
+}
 
 // Reset ends a session on both sides. A fresh one follows, after a wait that
 // grows with each reset.
@@ -61,8 +76,16 @@ func (n *Node) begin(now time.Time, via *adjacency) {
 }
 
 func (n *Node) announce(kind EventKind, r *peer) {
-	r.session.links, r.session.addrs = r.usableLinks(), r.addrs
-	n.out.Events = append(n.out.Events, Event{Kind: kind, Session: r.session.id, Links: r.usableLinks(), Addrs: slices.Clone(r.addrs)})
+	r.session.told = n.describe(kind, r)
+	n.out.Events = append(n.out.Events, n.describe(kind, r))
+}
+
+// describe returns the news of r's session, in new memory.
+func (n *Node) describe(kind EventKind, r *peer) Event {
+	return Event{
+		Kind: kind, Session: r.session.id, Links: n.usableLinks(r), Addrs: slices.Clone(r.addrs),
+		Moving: slices.ContainsFunc(r.links, func(a *adjacency) bool { return a.moving }), SelfMoving: n.Moving(),
+	}
 }
 
 // end closes the peer's session, if it has one, and tells the neighbour.
@@ -107,59 +130,5 @@ func (n *Node) receiveSession(now time.Time, a *adjacency, f *wire.Frame) {
 			n.reset(now, a.peer)
 			return
 		}
-	}
-}
-
-// sendData sends the acknowledgement that is owed and all that the window allows.
-func (n *Node) sendData(now time.Time, r *peer) {
-	s := r.session
-	if s == nil || s.ackVia == nil && !s.refused && s.sender.Idle() {
-		return
-	}
-	blank := func(a *adjacency) wire.Frame {
-		return wire.Frame{Dst: a.mac, Type: wire.Data, Name: n.name, To: a.id, Epochs: r.epochs()}
-	}
-	f := blank(s.via)
-	if s.refused && !n.paused {
-		f.Flags, s.refused = wire.Resumed, false
-	}
-	if a := s.ackVia; a != nil && a != s.via && a.usable() {
-		ack := blank(a)
-		ack.Ack = s.receiver.Ack()
-		n.emit(a.port, &ack)
-	} else if a != nil {
-		f.Ack = s.receiver.Ack()
-	}
-	s.ackVia = nil
-	for {
-		n.fill(now, s, &f)
-		if len(f.Segments) == 0 && f.Ack.Stamp == 0 && f.Flags == 0 {
-			return
-		}
-		n.emit(s.via.port, &f)
-		f.Ack, f.Flags, f.Segments = wire.Ack{}, 0, f.Segments[:0]
-	}
-}
-
-// minSegment is the least room for which a frame takes one more segment. It
-// keeps repeats from being cut into ever smaller pieces.
-const minSegment = 64
-
-// fill adds segments to f up to the MTU of the session's link.
-func (n *Node) fill(now time.Time, s *session, f *wire.Frame) {
-	mtu := min(s.via.port.mtu, s.via.mtu)
-	if s.sender.Narrow() {
-		mtu = wire.MinMTU
-	}
-	for room := mtu - n.codec.Size(f) - wire.SegmentOverhead; room >= minSegment; {
-		seg, repeat, ok := s.sender.Next(now, room)
-		if !ok {
-			return
-		}
-		if repeat {
-			n.counters.Retransmitted++
-		}
-		f.Segments = append(f.Segments, seg)
-		room -= len(seg.Bytes) + wire.SegmentOverhead
 	}
 }

@@ -3,6 +3,7 @@
 package ether
 
 import (
+	"context"
 	"crypto/rand"
 	"fmt"
 	"log/slog"
@@ -11,10 +12,13 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 const (
@@ -38,6 +42,9 @@ type Port struct {
 	ready chan struct{}
 	// workers counts the goroutines that read sockets and close them.
 	workers sync.WaitGroup
+	stop    context.CancelFunc
+	// newLinks is signalled when an interface is new.
+	newLinks chan struct{}
 
 	mu     sync.Mutex
 	node   *flood.Node
@@ -52,11 +59,17 @@ type Port struct {
 	unsent   uint64
 	events   []flood.Event
 	waiting  int
+
+	links                 []netif.Interface
+	feed                  *feed
+	readings, badReadings uint64
 }
 
 // Start runs a Node, at first on no interface. A zero Seed is replaced with a
 // random one. It fails if the process may not open packet sockets.
-func Start(cfg flood.Config, log *slog.Logger) (*Port, error) {
+func Start(cfg flood.Config, log *slog.Logger) (*Port, error) { return launch(cfg, log, dialNL80211) }
+
+func launch(cfg flood.Config, log *slog.Logger, dialRadios func() (nl80211, error)) (*Port, error) {
 	if err := ident.Check(cfg.Name); err != nil {
 		return nil, fmt.Errorf("router name: %w", err)
 	}
@@ -69,17 +82,27 @@ func Start(cfg flood.Config, log *slog.Logger) (*Port, error) {
 	if log == nil {
 		log = slog.Default()
 	}
+	ctx, stop := context.WithCancel(context.Background())
+	resolutions, err := rtnl.Subscribe(ctx, rtnl.Filter{}, unix.RTNLGRP_NEIGH)
+	if err != nil {
+		stop()
+		return nil, err
+	}
 	p := &Port{
-		log:     log,
-		ready:   make(chan struct{}, 1),
-		node:    flood.New(cfg, time.Now()),
-		sockets: map[ident.IfIndex]*socket{},
-		buf:     make([]byte, wire.MaxMTU+64),
+		stop:     stop,
+		newLinks: make(chan struct{}, 1),
+		log:      log,
+		ready:    make(chan struct{}, 1),
+		node:     flood.New(cfg, time.Now()),
+		sockets:  map[ident.IfIndex]*socket{},
+		buf:      make([]byte, wire.MaxMTU+64),
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.wake = p.node.Deadline()
 	p.timer = time.AfterFunc(time.Until(p.wake), p.tick)
+	p.workers.Go(func() { p.watchResolution(ctx, resolutions) })
+	p.workers.Go(func() { p.watchRadios(ctx, dialRadios) })
 	return p, nil
 }
 
@@ -107,14 +130,18 @@ func (p *Port) flush() {
 			p.waiting += eventCost + len(e.Payload)
 		}
 		p.node.SetPaused(p.waiting > maxWaiting)
-		select {
-		case p.ready <- struct{}{}:
-		default:
-		}
+		signal(p.ready)
 	}
 	if at := p.node.Deadline(); !at.Equal(p.wake) {
 		p.wake = at
 		p.timer.Reset(time.Until(at))
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
 }
 
@@ -178,11 +205,13 @@ func (p *Port) SetInterfaces(links []netif.Interface, addrs []netip.Addr) {
 		}
 		for _, l := range links {
 			if _, known := p.sockets[l.Index]; !known {
+				signal(p.newLinks)
 				if err := p.open(now, l.Index); err != nil {
 					p.log.Warn("cannot listen for frames; will keep trying", "interface", l.Name, "error", err)
 				}
 			}
 		}
+		p.links = slices.Clone(links)
 		p.node.SetInterfaces(now, links, addrs)
 	})
 }
@@ -200,10 +229,6 @@ func (p *Port) SetKeys(key []byte, others [][]byte) {
 
 // SetRadio is [flood.Node.SetRadio].
 func (p *Port) SetRadio(r flood.Radio) { p.do(func(now time.Time) { p.node.SetRadio(now, r) }) }
-
-// SetFeed listens for readings of link quality on a Unix socket, or on none if
-// path is empty. After an error the earlier socket is still in use.
-func (p *Port) SetFeed(path string) error { return nil }
 
 // Moving is [flood.Node.Moving].
 func (p *Port) Moving() bool {
@@ -259,7 +284,7 @@ func (p *Port) Counters() flood.Counters {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c := p.node.Counters()
-	c.Unsent = p.unsent
+	c.Unsent, c.Readings, c.BadReadings = p.unsent, p.readings, p.badReadings
 	return c
 }
 
@@ -269,6 +294,8 @@ func (p *Port) Close() {
 	p.mu.Lock()
 	p.closed = true
 	p.timer.Stop()
+	p.stop()
+	p.replaceFeed(nil)
 	for index := range p.sockets {
 		p.drop(index)
 	}

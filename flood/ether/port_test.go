@@ -257,7 +257,9 @@ func TestAStuckLinkStallsNoOther(t *testing.T) {
 		}
 		a.do(func(time.Time) {
 			for range 100_000 {
-				a.sockets[stuck].write(make([]byte, 60), a.log)
+				if !a.sockets[stuck].write(make([]byte, 60), a.log) {
+					break
+				}
 			}
 		})
 		nettest.Eventually(t, patience, func() error {

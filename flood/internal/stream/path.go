@@ -20,6 +20,8 @@ type path struct {
 	smooth, spread, least, latest time.Duration
 	// window is the most segments that may be on their way.
 	window int
+	// slack is the delay that the two ends may add on purpose.
+	slack time.Duration
 }
 
 // sample takes a round trip, from an acknowledgement that covered n new segments.
@@ -31,7 +33,7 @@ func (p *path) sample(rtt time.Duration, n int) {
 	p.spread += ((p.smooth - rtt).Abs() - p.spread) / 4
 	p.smooth += (rtt - p.smooth) / 8
 	p.least, p.latest = min(p.least, rtt), rtt
-	if rtt > 2*p.least+queueDelay {
+	if rtt > 2*p.least+queueDelay+p.slack {
 		p.window = max(p.window-1, minWindow)
 	} else {
 		p.window = min(p.window+n, windowSegments)
@@ -40,9 +42,9 @@ func (p *path) sample(rtt time.Duration, n int) {
 
 // timeout is the wait for an acknowledgement after so many that never came.
 func (p *path) timeout(timeouts int) time.Duration {
-	base := firstTimeout
+	base := firstTimeout + p.slack
 	if p.smooth > 0 {
-		base = p.smooth + max(4*p.spread, minTimeout)
+		base = p.smooth + max(4*p.spread, minTimeout+p.slack/2)
 	}
 	return min(base<<min(timeouts, maxDoublings), maxTimeout)
 }

@@ -20,7 +20,8 @@ type Receiver struct {
 
 	length    [lengthLen]byte
 	lengthGot int
-	message   []byte
+	// message is the record that is being read, and pieces those that came of a message.
+	message, pieces []byte
 }
 
 type run struct {
@@ -98,16 +99,25 @@ func (r *Receiver) split(b []byte, deliver func([]byte)) error {
 		if r.lengthGot < lengthLen {
 			break
 		}
-		length := binary.BigEndian.Uint32(r.length[:])
-		if length > MaxMessage {
+		word := binary.BigEndian.Uint32(r.length[:])
+		marks, length := word&(morePieces|lastPiece), int(word&^(morePieces|lastPiece))
+		if length > MaxMessage || marks != 0 && len(r.pieces)+length > MaxMessage {
 			return ErrTooLong
 		}
-		n = min(int(length)-len(r.message), len(b))
-		r.message, b = append(r.message, b[:n]...), b[n:]
-		if len(r.message) == int(length) {
-			deliver(r.message)
-			r.message, r.lengthGot = nil, 0
+		n = min(length-len(r.message), len(b))
+		if r.message, b = append(r.message, b[:n]...), b[n:]; len(r.message) < length {
+			break
 		}
+		switch marks {
+		case 0:
+			deliver(r.message)
+		case lastPiece:
+			deliver(append(r.pieces, r.message...))
+			r.pieces = nil
+		default:
+			r.pieces = append(r.pieces, r.message...)
+		}
+		r.message, r.lengthGot = nil, 0
 	}
 	return nil
 }

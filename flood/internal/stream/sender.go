@@ -49,9 +49,68 @@ func NewSender(now time.Time) *Sender {
 	return &Sender{start: now, path: path{window: firstWindow}}
 }
 
-// Push queues a message without copying it. It reports false, and does nothing,
-// if that would exceed MaxMessage or MaxQueued.
-func (s *Sender) Push(msg []byte) bool { return s.queue.push(msg) }
+// Push queues a message. It reports false, and does nothing, if that would exceed
+// MaxMessage or MaxQueued.
+func (s *Sender) Push(m Message) bool { return s.queue.push(m) }
+
+// Allow gives a time by which jitter and budgets may delay an acknowledgement.
+// The longest holds until the path is forgotten, so no deadline moves closer.
+func (s *Sender) Allow(slack time.Duration) { s.path.slack = max(s.path.slack, slack) }
+
+// Urgent reports whether an urgent message has yet to be sent.
+func (s *Sender) Urgent() bool { return s.queue.urgent > 0 }
+
+// Place returns where the next new bytes come from. There must be some.
+func (s *Sender) Place() Place { return Place{s.queue.at(0).id, s.queue.taken} }
+
+// Awaits reports whether s will send from p once its window opens, and the
+// receiver has not been silent for long.
+func (s *Sender) Awaits(p Place) bool {
+	return s.queue.bytes > 0 && s.Place() == p && s.timeouts < 2 && s.State() == Waiting
+}
+
+// A State says what Next would return.
+type State uint8
+
+// The states. From Fresh upwards there is a segment.
+const (
+	Nothing State = iota
+	// Waiting means new bytes that the window holds back.
+	Waiting
+	Fresh
+	Repeat
+)
+
+// State returns what Next would.
+func (s *Sender) State() State {
+	onTheWay, anyLost := 0, false
+	for i := range s.sent {
+		if f := s.sent[i].fate; f == flying {
+			onTheWay++
+		} else if f == lost {
+			anyLost = true
+		}
+	}
+	open := onTheWay < s.path.window
+	switch {
+	// After a timeout the window must not hold back the repeat.
+	case anyLost && (open || s.timeouts > 0):
+		return Repeat
+	case s.queue.bytes == 0:
+		return Nothing
+	case !open, len(s.sent) >= windowSegments,
+		len(s.sent) > 0 && s.next+uint64(min(s.queue.bytes, wire.MaxMTU)) > s.sent[0].offset+windowBytes:
+		return Waiting
+	}
+	return Fresh
+}
+
+func (s *Sender) firstLost() int {
+	return slices.IndexFunc(s.sent, func(g segment) bool { return g.fate == lost })
+}
+
+// Lost returns the bytes that are next to be repeated. There must be some.
+func (s *Sender) Lost() []byte { return s.sent[s.firstLost()].bytes }
 
 // Idle reports whether every message has been acknowledged.
 func (s *Sender) Idle() bool { return len(s.sent) == 0 && s.queue.bytes == 0 }
@@ -63,22 +122,15 @@ func (s *Sender) Narrow() bool { return s.narrow }
 // Next returns a segment of at most room bytes that should be sent now, if
 // there is one, and whether it is a repeat.
 func (s *Sender) Next(now time.Time, room int) (seg wire.Segment, repeat, ok bool) {
-	i, onTheWay := -1, 0
-	for j := range s.sent {
-		if f := s.sent[j].fate; f == flying {
-			onTheWay++
-		} else if f == lost && i < 0 {
-			i = j
-		}
-	}
-	// After a timeout the window must not hold back the repeat.
-	if room <= 0 || onTheWay >= s.path.window && (i < 0 || s.timeouts == 0) {
+	state, i := s.State(), len(s.sent)
+	if room <= 0 || state < Fresh {
 		return wire.Segment{}, false, false
 	}
-	if repeat = i >= 0; repeat {
+	if repeat = state == Repeat; repeat {
+		i = s.firstLost()
 		s.cut(i, room)
-	} else if i = len(s.sent); !s.grow(now, room) {
-		return wire.Segment{}, false, false
+	} else {
+		s.grow(now, room)
 	}
 	s.stamp = max(s.stamp+1, wire.Stamp(max(now.Sub(s.start), 0).Microseconds()))
 	g := &s.sent[i]
@@ -97,20 +149,14 @@ func (s *Sender) cut(i, room int) {
 	}
 }
 
-// grow adds a segment of new bytes, if there are any and the window has space.
-func (s *Sender) grow(now time.Time, room int) bool {
-	n := min(room, s.queue.bytes)
-	switch {
-	case n == 0 || len(s.sent) >= windowSegments:
-		return false
-	case len(s.sent) == 0:
+// grow adds a segment of new bytes.
+func (s *Sender) grow(now time.Time, room int) {
+	if len(s.sent) == 0 {
 		s.quietSince = now
-	case s.next+uint64(n) > s.sent[0].offset+windowBytes:
-		return false
 	}
+	n := min(room, s.queue.bytes)
 	s.sent = append(s.sent, segment{run: run{s.next, s.queue.take(n)}})
 	s.next += uint64(n)
-	return true
 }
 
 // Acknowledge applies an acknowledgement. It reports false, and does nothing,

@@ -19,4 +19,10 @@ const (
 	// maxRanges is the most gaps that a full window can have.
 	maxRanges = windowSegments / 2
 	lengthLen = 4
+
+	// A message may be sent in pieces of pieceLen, whose lengths are marked. Whole
+	// messages may come between them.
+	pieceLen   = 512
+	morePieces = 1 << 31
+	lastPiece  = 1 << 30
 )

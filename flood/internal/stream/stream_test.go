@@ -18,7 +18,7 @@ func FuzzReceiver(f *testing.F) {
 	var want [][]byte
 	for n := range 20 {
 		want = append(want, []byte("abcdefghijklmnopqrstuvwxyz")[n/4:n])
-		q.push(want[n])
+		q.push(Message{Bytes: want[n]})
 	}
 	whole := q.take(q.bytes)
 	f.Fuzz(func(t *testing.T, pieces []byte) {
@@ -62,7 +62,7 @@ func TestAReceiverHoldsOnlyWhatArrivedAndFitsItsWindow(t *testing.T) {
 func TestAGapIsRepeatedBeforeTheTimeout(t *testing.T) {
 	now := time.Unix(0, 0)
 	s, r := NewSender(now), Receiver{}
-	s.Push(make([]byte, 296))
+	s.Push(Message{Bytes: make([]byte, 296)})
 	for i := range 3 {
 		if seg, _, _ := s.Next(now, 100); i != 1 {
 			_ = r.Receive(seg, nil)

@@ -122,7 +122,7 @@ func (c *Codec) Decode(b []byte) (Frame, error) {
 		return f, ErrMalformed
 	case !c.authentic(b[:etherHeader+end], p[end:length]):
 		return f, ErrTag
-	case f.Type < Hello || f.Type > Data:
+	case f.Type < Hello || f.Type > Bundle:
 		return f, ErrType
 	}
 	f.From, f.Counter = PortID(be.Uint64(p[nameEnd:])), be.Uint64(p[nameEnd+8:])
@@ -141,6 +141,8 @@ func (f *Frame) complete() bool {
 		return f.To == 0 && f.Beacon != Beacon{}
 	case f.Type == Greeting:
 		return f.To != 0 && f.Beacon != Beacon{}
+	case f.Type == Bundle:
+		return f.To == 0 && len(f.Parts) > 0
 	default:
 		return f.To != 0 && f.Epochs != Epochs{}
 	}

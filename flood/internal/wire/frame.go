@@ -33,13 +33,15 @@ type Type uint8
 
 // The types of frame.
 const (
-	// Hello is broadcast. It has Beacon and Heard.
+	// Hello is broadcast. It has Beacon, Heard, Flags and perhaps Reports.
 	Hello Type = 1 + iota
 	// Greeting has To, Beacon, Flags, both lists of addresses, and perhaps
-	// Challenge, Echo and Epochs.
+	// Challenge, Echo, Epochs and Reports.
 	Greeting
 	// Data has To, Epochs, Segments and perhaps Ack and Flags.
 	Data
+	// Bundle has Parts, each of which stands for a Data frame.
+	Bundle
 )
 
 // A PortID is the random name of one interface during one run of a router.
@@ -49,7 +51,7 @@ type PortID uint64
 // A Nonce is a random challenge. Zero means none.
 type Nonce uint64
 
-// Flags qualify a greeting or data.
+// Flags qualify a frame.
 type Flags uint8
 
 // The flags.
@@ -60,6 +62,10 @@ const (
 	WantReply
 	// Resumed says that the sender has been refusing segments, and takes them again.
 	Resumed
+	// Extended says that the sender understands reports, bundles and messages in pieces.
+	Extended
+	// Moving says that the sender's links churn.
+	Moving
 )
 
 // A Frame is one Ethernet frame. A field at its zero value is not sent.
@@ -80,6 +86,9 @@ type Frame struct {
 	Epochs                 Epochs
 	Ack                    Ack
 	Segments               []Segment
+	// Reports has one entry for each of Heard, or one for the receiver of a greeting.
+	Reports []Report
+	Parts   []Part
 }
 
 // A Beacon describes the sender and its port.

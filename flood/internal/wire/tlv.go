@@ -27,6 +27,9 @@ const (
 	tlvEpochs
 	tlvAck
 	tlvSegment
+	tlvReports
+	tlvText
+	tlvPart
 )
 
 // shapes gives the length of each value's fixed part, and of the items that
@@ -36,6 +39,7 @@ var shapes = [...]struct{ fixed, item int }{
 	tlvChallenge: {8, 0}, tlvEcho: {8, 0},
 	tlvLink4: {0, 4}, tlvLink6: {0, 16}, tlvRouter4: {0, 4}, tlvRouter6: {0, 16},
 	tlvEpochs: {16, 0}, tlvAck: {16, 8}, tlvSegment: {segmentHeader, 1},
+	tlvReports: {0, 1}, tlvText: {0, 1}, tlvPart: {9, 1},
 }
 
 func appendHeader(b []byte, t tlvType, items int) []byte {
@@ -102,11 +106,18 @@ func appendTLVs(b []byte, f *Frame) []byte {
 		b = be.AppendUint64(appendHeader(b, tlvSegment, len(s.Bytes)), s.Offset)
 		b = append(be.AppendUint64(b, uint64(s.Stamp)), s.Bytes...)
 	}
-	return b
+	if len(f.Reports) > 0 {
+		b = appendHeader(b, tlvReports, len(f.Reports))
+		for _, r := range f.Reports {
+			b = append(b, r.encode())
+		}
+	}
+	return appendParts(b, f.Parts)
 }
 
 // readTLVs fills f from b, and reports whether b was well formed.
 func readTLVs(f *Frame, b []byte) bool {
+	var texts [][]byte
 	for len(b) > 0 {
 		if len(b) < tlvHeader {
 			return false
@@ -115,7 +126,7 @@ func readTLVs(f *Frame, b []byte) bool {
 		if end > len(b) {
 			return false
 		}
-		if int(t) < len(shapes) && !readValue(f, t, b[tlvHeader:end]) {
+		if int(t) < len(shapes) && !readValue(f, t, b[tlvHeader:end], &texts) {
 			return false
 		}
 		b = b[end:]
@@ -123,7 +134,7 @@ func readTLVs(f *Frame, b []byte) bool {
 	return true
 }
 
-func readValue(f *Frame, t tlvType, v []byte) bool {
+func readValue(f *Frame, t tlvType, v []byte, texts *[][]byte) bool {
 	shape := shapes[t]
 	if len(v) < shape.fixed || shape.item > 0 && (len(v)-shape.fixed)%shape.item != 0 {
 		return false
@@ -167,6 +178,16 @@ func readValue(f *Frame, t tlvType, v []byte) bool {
 		s := Segment{Offset: be.Uint64(v), Stamp: Stamp(be.Uint64(v[8:])), Bytes: v[shape.fixed:]}
 		f.Segments = append(f.Segments, s)
 		return s.Stamp != 0 && s.Offset <= math.MaxInt64
+	case tlvReports:
+		for _, b := range v {
+			f.Reports = append(f.Reports, decodeReport(b))
+		}
+	case tlvText:
+		*texts = append(*texts, v)
+	case tlvPart:
+		p, ok := readPart(v, *texts)
+		f.Parts = append(f.Parts, p)
+		return ok
 	}
 	return true
 }
