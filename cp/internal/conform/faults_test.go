@@ -63,6 +63,16 @@ func TestFaultLeavesOtherBranchesAlone(t *testing.T) {
 	}
 }
 
+func TestDownstreamOnlyFromTheControllerPort(t *testing.T) {
+	n := newNetwork(t, 1, 3).line()
+	n.form()
+	for _, in := range []Port{1, 2, Local} {
+		if _, ok := n.switches[1].Downstream(idOf(2), in); ok != (in == 1) {
+			t.Errorf("from port %d: %v", in, ok)
+		}
+	}
+}
+
 func TestOneWayFailure(t *testing.T) {
 	for i := range 4 {
 		n, side := newNetwork(t, 1, 5).ring(), i%2

@@ -24,7 +24,6 @@ var (
 )
 
 func idOf(node int) ID { return ID{2, 0x4d, 0, 0, byte(node >> 8), byte(node)} }
-func nodeOf(id ID) int { return int(id[4])<<8 | int(id[5]) }
 
 // end is one end of a link.
 type end struct {

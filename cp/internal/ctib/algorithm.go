@@ -110,7 +110,8 @@ func spanning(g Graph, incident [][]int) Tree {
 	tree, joined := newTree(g.Nodes), make([]bool, g.Nodes)
 	offers := make([]offer, g.Nodes)
 	offers[g.Root].node = g.Root
-	for queue := (frontier{&offers[g.Root]}); len(queue) > 0; {
+	queue := append(make(frontier, 0, g.Nodes), &offers[g.Root])
+	for len(queue) > 0 {
 		o := heap.Pop(&queue).(*offer)
 		joined[o.node] = true
 		for _, i := range incident[o.node] {

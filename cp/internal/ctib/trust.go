@@ -1,5 +1,5 @@
-// Package ctib chooses control paths by trust (Fan and Yang, "Centralized
-// Trust-Based In-Band Control for SDN Control Channel", IEEE Access 8, 2020).
+// Package ctib chooses control paths by trust (Fan and Yang, IEEE Access 8,
+// 2020, doi:10.1109/ACCESS.2019.2963475).
 //
 // A [Meter] turns a port's statistics into a link's trust, an [Algorithm]
 // finds the tree of most trusted paths, and a [Chooser] decides when to move
