@@ -38,7 +38,7 @@ func Run(ctx context.Context, o Options) error {
 	if log == nil {
 		log = slog.Default()
 	}
-	cfg, key, err := load(o.ConfigFile)
+	cfg, keys, err := load(o.ConfigFile)
 	if err != nil {
 		return err
 	}
@@ -52,11 +52,15 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	defer listener.Close()
-	port, err := ether.Start(flood.Config{Name: cfg.Name, Key: key, Hello: cfg.Hello}, log)
+	key, others := signing(keys)
+	port, err := ether.Start(flood.Config{Name: cfg.Name, Key: key, OtherKeys: others, Hello: cfg.Hello, Radio: cfg.Radio}, log)
 	if err != nil {
 		return err
 	}
 	defer port.Close()
+	if err := port.SetFeed(cfg.QualityFeed); err != nil {
+		return fmt.Errorf("%s: link_quality: %w", o.ConfigFile, err)
+	}
 	k, inherited, err := kernel.Open(log)
 	if err != nil {
 		return err
@@ -68,7 +72,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 
 	l := &loop{
-		log: log, cfg: cfg, key: key, port: port, kernel: k, interfaces: interfaces,
+		log: log, cfg: cfg, keys: keys, port: port, kernel: k, interfaces: interfaces,
 		router: router.New(router.Config{
 			Name: cfg.Name, Settings: settings(cfg), Interfaces: interfaces, Inherited: inherited, InheritedPolicy: policy.Digest(k.Digest()), Seed: rand.Uint64(),
 		}, time.Now()),
@@ -85,13 +89,21 @@ func Run(ctx context.Context, o Options) error {
 	return l.run(ctx, o)
 }
 
-func load(file string) (*config.Config, []byte, error) {
+func load(file string) (*config.Config, [][]byte, error) {
 	cfg, err := config.Load(file)
 	if err != nil {
 		return nil, nil, err
 	}
-	key, err := cfg.Key()
-	return cfg, key, err
+	keys, err := cfg.Keys()
+	return cfg, keys, err
+}
+
+// signing parts the key that signs from those that are only accepted.
+func signing(keys [][]byte) (key []byte, others [][]byte) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	return keys[0], keys[1:]
 }
 
 func settings(cfg *config.Config) router.Settings {

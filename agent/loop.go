@@ -33,7 +33,7 @@ const (
 type loop struct {
 	log        *slog.Logger
 	cfg        *config.Config
-	key        []byte
+	keys       [][]byte // the first signs
 	router     *router.Router
 	port       *ether.Port
 	kernel     *kernel.Kernel

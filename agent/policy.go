@@ -7,7 +7,7 @@ import (
 )
 
 // LoadPolicy reads a file that holds only the policy of a configuration, as a bare
-// list or under its key. Each router in it is replaced by what resolve makes of it.
+// list or under its key, or else a whole configuration. Each router in it is replaced by what resolve makes of it.
 // An error names the file, line and cause.
 func LoadPolicy(file string, resolve func(string) (ident.Router, error)) ([]policy.Requirement, error) {
 	return config.LoadPolicy(file, resolve)

@@ -11,7 +11,7 @@ import (
 func (l *loop) programs(p config.Plane) []cp.Command {
 	switch {
 	case p.OLSR != nil:
-		return []cp.Command{olsrCommand(l.cfg, p.OLSR, l.key)}
+		return []cp.Command{olsrCommand(l.cfg, p.OLSR, l.keys...)}
 	case len(p.Command) > 0:
 		return []cp.Command{{Argv: p.Command}}
 	}

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -17,10 +18,10 @@ func (l *loop) reloadOn(ctx context.Context, o Options) {
 			return
 		case <-o.Reload:
 		}
-		cfg, key, err := load(o.ConfigFile)
+		cfg, keys, err := load(o.ConfigFile)
 		l.post(ctx, func() {
 			if err == nil {
-				err = l.reload(ctx, o.ConfigFile, cfg, key)
+				err = l.reload(ctx, o.ConfigFile, cfg, keys)
 			}
 			if err != nil {
 				l.reloadError = err.Error()
@@ -37,17 +38,21 @@ func (l *loop) reloadOn(ctx context.Context, o Options) {
 }
 
 // reload does all that can fail before it changes anything.
-func (l *loop) reload(ctx context.Context, file string, cfg *config.Config, key []byte) error {
+func (l *loop) reload(ctx context.Context, file string, cfg *config.Config, keys [][]byte) error {
 	if cfg.Name != l.cfg.Name {
 		return fmt.Errorf("%s: name: a change from %s to %s needs a restart", file, l.cfg.Name, cfg.Name)
 	}
+	if err := l.port.SetFeed(cfg.QualityFeed); err != nil {
+		return fmt.Errorf("%s: link_quality: %w", file, err)
+	}
 	if cfg.Listen != l.cfg.Listen {
 		if err := l.site.move(l.cfg.Listen, cfg.Listen); err != nil {
-			return fmt.Errorf("%s: %w", file, err)
+			return errors.Join(fmt.Errorf("%s: %w", file, err), l.port.SetFeed(l.cfg.QualityFeed))
 		}
 	}
-	l.cfg, l.key = cfg, key
-	l.port.SetKey(key)
+	l.cfg, l.keys = cfg, keys
+	l.port.SetKeys(signing(keys))
+	l.port.SetRadio(cfg.Radio)
 	l.port.SetHello(cfg.Hello)
 	l.router.Configure(time.Now(), settings(cfg))
 	l.configureLinks()

@@ -2,6 +2,7 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 	"os"
 	"path"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
+	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/policy"
@@ -40,8 +42,12 @@ type Config struct {
 	Grace   time.Duration
 	Planes  []Plane
 	Policy  []policy.Requirement
+	Radio   flood.Radio
+	// QualityFeed is the socket for readings of link quality, or "".
+	QualityFeed string
 
-	keyFileAt value
+	keyFileAt, qualityFeedAt value
+	accepted                 []keyFile
 }
 
 // Load reads a configuration file. Its error names the file, line and cause.
@@ -59,25 +65,9 @@ func Parse(file, text string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second}
+	c := &Config{Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second, Radio: flood.DefaultRadio()}
 	insecure := false
-	err = root.fields(map[string]reader{
-		"name":       into(&c.Name, name[ident.Router]),
-		"interfaces": listInto(&c.Interfaces, maxInterfaces, pattern),
-		"prefixes":   listInto(&c.Prefixes, wire.MaxPrefixes, prefix),
-		"key_file": func(v value) error {
-			c.keyFileAt = value{file, "key_file", v.line, nil}
-			return into(&c.KeyFile, filePath)(v)
-		},
-		"insecure":     into(&insecure, boolean),
-		"listen":       into(&c.Listen, listenAddress),
-		"hello":        into(&c.Hello, duration(5*time.Millisecond, time.Minute)),
-		"repair":       into(&c.Repair, boolean),
-		"grace":        into(&c.Grace, duration(0, time.Hour)),
-		"planes":       listInto(&c.Planes, router.MaxPlanes, c.plane),
-		"policy":       c.policy,
-		"link_quality": unsupported,
-	})
+	err = root.fields(c.readers(&insecure, c.policy))
 	switch {
 	case err != nil:
 		return nil, err
@@ -85,6 +75,8 @@ func Parse(file, text string) (*Config, error) {
 		return nil, root.errorf("key_file is required, unless insecure is true")
 	case c.KeyFile != "" && insecure:
 		return nil, c.keyFileAt.errorf("insecure is true as well: remove one of the two")
+	case len(c.accepted) > 0 && insecure:
+		return nil, c.accepted[0].at.errorf("insecure is true, so no key is checked")
 	case c.Name == "":
 		host, _ := os.Hostname()
 		if err := ident.Check(host); err != nil {
@@ -92,10 +84,31 @@ func Parse(file, text string) (*Config, error) {
 		}
 		c.Name = ident.Router(host)
 	}
-	if err := c.checkOLSR(root); err != nil {
+	if err := cmp.Or(c.checkOLSR(root), c.checkQualityFeed()); err != nil {
 		return nil, err
 	}
 	return c, nil
+}
+
+func (c *Config) readers(insecure *bool, policy reader) map[string]reader {
+	return map[string]reader{
+		"name":       into(&c.Name, name[ident.Router]),
+		"interfaces": listInto(&c.Interfaces, maxInterfaces, pattern),
+		"prefixes":   listInto(&c.Prefixes, wire.MaxPrefixes, prefix),
+		"key_file": func(v value) error {
+			c.keyFileAt = value{v.file, "key_file", v.line, nil}
+			return into(&c.KeyFile, filePath)(v)
+		},
+		"accept_key_files": listInto(&c.accepted, maxAcceptedKeys, keyFileOf),
+		"insecure":         into(insecure, boolean),
+		"listen":           into(&c.Listen, listenAddress),
+		"hello":            into(&c.Hello, duration(5*time.Millisecond, time.Minute)),
+		"repair":           into(&c.Repair, boolean),
+		"grace":            into(&c.Grace, duration(0, time.Hour)),
+		"planes":           listInto(&c.Planes, router.MaxPlanes, c.plane),
+		"policy":           policy,
+		"link_quality":     c.linkQuality,
+	}
 }
 
 // Warnings says what is valid but probably not meant.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -14,6 +15,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
+	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/textfile"
 )
 
@@ -54,7 +56,7 @@ func windows(text string) string {
 
 func TestLoadHoweverItWasSaved(t *testing.T) {
 	want := &Config{
-		Name: "Zürich", Interfaces: []string{"eth*", "wan0"}, KeyFile: "/etc/magnalium/key", Listen: "[::1]:8000", Hello: 50 * time.Millisecond,
+		Name: "Zürich", Interfaces: []string{"eth*", "wan0"}, KeyFile: "/etc/magnalium/key", Listen: "[::1]:8000", Hello: 50 * time.Millisecond, Radio: flood.DefaultRadio(),
 		Prefixes: []netip.Prefix{netip.MustParsePrefix("10.0.0.1/32"), netip.MustParsePrefix("fd00::/64")},
 		Planes:   []Plane{{Name: "ospf", Table: 101, Command: []string{"bird", "", "ospf", "007"}}, {Name: "custom", Feed: "@custom"}},
 	}
@@ -118,6 +120,12 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		{"\nhello: 1ms\n", 2, "not between 5ms and 1m"},
 		{"\ngrace: -1s\n", 2, "not between"},
 		{"\nrepair: maybe\n", 2, "neither true nor false"},
+		{"insecure: true\naccept_key_files: [k]\n", 2, "no key is checked"},
+		{"\naccept_key_files: [a, b, c, d]\n", 2, "the limit is 3"},
+		{"link_quality:\n  threshold: 30\n", 2, "from 0 to 1"},
+		{"link_quality:\n  media:\n    - budget: 1000\n", 3, "needs interfaces"},
+		{"link_quality:\n  media:\n    - budget: 64kbit\n", 3, "bytes a second"},
+		{plane + "feed: /s\nlink_quality:\n  feed: /s\n", 6, "already has the socket"},
 		{"planes:\n  - ospf\n", 2, "expected keys"},
 		{"planes:\n  - table: 1\n", 2, "needs a name"},
 		{"planes:\n  - {name: repair, table: 1}\n", 2, "reserved"},
@@ -172,7 +180,7 @@ func TestKey(t *testing.T) {
 		"binary, with BOM": {content: "\xff\xfe" + text[2:], key: "\xff\xfe" + text[2:]},
 		"short":            {content: text[1:] + "\n", cause: "holds 31 bytes"},
 		"blank":            {content: strings.Repeat(" ", 40), cause: "holds 0 bytes"},
-		"large":            {content: strings.Repeat("k", maxKeySize+1), cause: "larger than"},
+		"large":            {content: strings.Repeat("k", 4096+1), cause: "larger than"},
 		"missing":          {cause: "no such file"},
 	} {
 		dir := t.TempDir()
@@ -183,7 +191,8 @@ func TestKey(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		key, err := cfg.Key()
+		keys, err := cfg.Keys()
+		key := bytes.Join(keys, nil)
 		if got := fmt.Sprint(err); string(key) != c.key || c.cause != "" && (!strings.Contains(got, "f:2: key_file: ") || !strings.Contains(got, c.cause)) {
 			t.Errorf("%s: got %q, %v", name, key, err)
 		}

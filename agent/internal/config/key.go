@@ -1,54 +1,34 @@
 package config
 
-import (
-	"io"
-	"os"
-	"strings"
-	"unicode"
-	"unicode/utf8"
+import "github.com/magnalium/magnalium/internal/keyfile"
 
-	"github.com/magnalium/magnalium/internal/textfile"
-)
+// maxAcceptedKeys bounds the work that one frame with a wrong tag can cause.
+const maxAcceptedKeys = 3
 
-const (
-	minKeySize = 32
-	maxKeySize = 4096
-)
+// A keyFile is a path, and the place that names it.
+type keyFile struct {
+	path string
+	at   value
+}
 
-// Key reads the network key, which is nil if the network is insecure.
-func (c *Config) Key() ([]byte, error) {
+func keyFileOf(v value) (keyFile, error) {
+	path, err := filePath(v)
+	return keyFile{path, value{v.file, v.key, v.line, nil}}, err
+}
+
+// Keys reads the key that signs, and then those that are only accepted. An insecure
+// network has none.
+func (c *Config) Keys() ([][]byte, error) {
 	if c.KeyFile == "" {
 		return nil, nil
 	}
-	f, err := os.Open(c.KeyFile)
-	if err != nil {
-		return nil, c.keyFileAt.errorf("%w", err)
+	var keys [][]byte
+	for _, f := range append([]keyFile{{c.KeyFile, c.keyFileAt}}, c.accepted...) {
+		key, err := keyfile.Read(f.path)
+		if err != nil {
+			return nil, f.at.errorf("%w", err)
+		}
+		keys = append(keys, key)
 	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, maxKeySize+1))
-	if err != nil {
-		return nil, c.keyFileAt.errorf("%w", err)
-	}
-	if len(raw) > maxKeySize {
-		return nil, c.keyFileAt.errorf("%s is larger than the %d bytes that a key may have", c.KeyFile, maxKeySize)
-	}
-	key := keyOf(raw)
-	if len(key) < minKeySize {
-		return nil, c.keyFileAt.errorf("%s holds %d bytes, and a key needs %d or more", c.KeyFile, len(key), minKeySize)
-	}
-	return key, nil
-}
-
-// keyOf takes a key that is text as its characters, however an editor saved them,
-// and any other as its bytes.
-func keyOf(raw []byte) []byte {
-	text, err := textfile.Decode("", raw)
-	// Random bytes can pass for UTF-16, but not for ASCII in it.
-	foreign := func(r rune) bool {
-		return !unicode.IsSpace(r) && (!unicode.IsPrint(r) || r > unicode.MaxASCII && !utf8.Valid(raw))
-	}
-	if err != nil || strings.ContainsFunc(text, foreign) {
-		return raw
-	}
-	return []byte(strings.TrimSpace(text))
+	return keys, nil
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // LoadPolicy reads a file that holds a policy alone: the list, either bare or under
-// its key. Each router in it is replaced by what resolve makes of it.
+// its key. A whole configuration, which is known by its planes, will do too. Each router in it is replaced by what resolve makes of it.
 func LoadPolicy(file string, resolve func(string) (ident.Router, error)) ([]policy.Requirement, error) {
 	text, err := textfile.Read(file, maxFileSize)
 	if err != nil {
@@ -29,10 +29,12 @@ func LoadPolicy(file string, resolve func(string) (ident.Router, error)) ([]poli
 		}
 		return c.policy(v)
 	}
-	switch root.node.Kind {
-	case yaml.SequenceNode:
+	switch kind := root.node.Kind; {
+	case kind == yaml.MappingNode && slices.ContainsFunc(root.node.Content, func(n *yaml.Node) bool { return n.Value == "planes" }):
+		err = root.fields(c.readers(new(bool), read))
+	case kind == yaml.SequenceNode:
 		err = read(root)
-	case yaml.MappingNode:
+	case kind == yaml.MappingNode:
 		err = root.fields(map[string]reader{"policy": read})
 	default:
 		err = root.errorf("expected a list of requirements, each starting with \"- \"")
