@@ -34,6 +34,14 @@ func (d *Demand) Follows(sources, owners ident.Group) bool {
 	return d != nil && d.answers != nil && (!d.Symmetric() || owners.First() < sources.First())
 }
 
+// Requirements returns those that match the packet itself.
+func (d *Demand) Requirements() []*Requirement {
+	if d == nil {
+		return nil
+	}
+	return d.requirements
+}
+
 // Names returns the names of the requirements.
 func (d *Demand) Names() []string {
 	var names []string

@@ -3,6 +3,7 @@ package policy
 import (
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
@@ -26,9 +27,16 @@ type Sources struct {
 	own Digest
 }
 
+// A Roster says who owns which prefix, as one router knows it.
+type Roster interface {
+	Knows(ident.Router) bool
+	Self() (ident.Router, []netip.Prefix)
+	Map() *owner.Map
+}
+
 // SourcesOf looks the policy's routers up. To a newcomer all sources are stray:
 // a missing router may own a prefix within another's.
-func SourcesOf(policy []Requirement, registry *owner.Registry, newcomer bool) Sources {
+func SourcesOf(policy []Requirement, registry Roster, newcomer bool) Sources {
 	s := Sources{owned: map[ident.Router][]headerspace.Box{}}
 	for i := range policy {
 		for _, r := range policy[i].From {
