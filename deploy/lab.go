@@ -12,7 +12,7 @@ import (
 
 // LabOptions describe a lab. Only Topology is required.
 type LabOptions struct {
-	// Topology is the name of a built-in network, or the path of an edge list.
+	// Topology is the name of a built-in network, or the path of a topology file.
 	Topology string
 	// Name is "lab" by default.
 	Name string
@@ -26,6 +26,11 @@ type LabOptions struct {
 	NoRepair bool
 	// Policy is a file with the policy list that every router gets, bare or under its key.
 	Policy string
+	// Medium puts all routers on one channel, where a link means being in range. Loss
+	// is the share of frames lost there, and Rate its limit, such as "64kbit". Each implies it.
+	Medium bool
+	Loss   float64
+	Rate   string
 	// Timeout bounds LabUp, and is 5 minutes by default.
 	Timeout time.Duration
 }
@@ -88,7 +93,17 @@ func LabCut(o LinkOptions, silent bool, out Output) error {
 	return o.change((*lab.Lab).Cut, "down", out)
 }
 
-// LabMend undoes either kind of cut.
+// LabFade has the quality of links fall evenly from 1 to a value, as their routers
+// learn from their quality feeds. At 0.3 the links die silently.
+func LabFade(ctx context.Context, o LinkOptions, to float64, over time.Duration, out Output) error {
+	state := "faded"
+	if to <= lab.Cliff {
+		state = "silent"
+	}
+	return o.change(func(l *lab.Lab, s lab.Span) ([]lab.Link, error) { return l.Fade(ctx, s, to, over) }, state, out)
+}
+
+// LabMend undoes either kind of cut, and a fade.
 func LabMend(o LinkOptions, out Output) error {
 	return o.change((*lab.Lab).Mend, "up", out)
 }
@@ -120,7 +135,16 @@ func (o LabOptions) plan(out Output) (*lab.Plan, error) {
 	for _, note := range g.Notes {
 		out.logger().Warn(note)
 	}
-	plan, err := lab.NewPlan(g, lab.Settings{Name: o.Name, Planes: o.Planes, Hello: o.Hello, Grace: o.Grace, NoRepair: o.NoRepair})
+	s := lab.Settings{Name: o.Name, Planes: o.Planes, Hello: o.Hello, Grace: o.Grace, NoRepair: o.NoRepair}
+	if o.Medium || o.Loss != 0 || o.Rate != "" {
+		s.Medium = &lab.Medium{Loss: o.Loss}
+	}
+	if o.Rate != "" {
+		if s.Medium.Rate, err = lab.ParseBitRate(o.Rate); err != nil {
+			return nil, err
+		}
+	}
+	plan, err := lab.NewPlan(g, s)
 	if err != nil || o.Policy == "" {
 		return plan, err
 	}
@@ -142,6 +166,9 @@ func (o LinkOptions) change(apply func(*lab.Lab, lab.Span) ([]lab.Link, error), 
 	links, err := apply(l, lab.Span{A: o.A, B: o.B, Interface: o.Interface})
 	if err != nil {
 		return err
+	}
+	if state == "down" && l.Medium != nil {
+		state = "silent"
 	}
 	if out.JSON {
 		return out.encoder().Encode(struct {

@@ -13,6 +13,7 @@ type labCmd struct {
 	Up   labUpCmd   `cmd:"" help:"Build a lab, and wait until every router reaches every other that it can."`
 	Exec labExecCmd `cmd:"" help:"Run a command on a router."`
 	Cut  labCutCmd  `cmd:"" help:"Cut the links between two routers."`
+	Fade labFadeCmd `cmd:"" help:"Let the links between two routers fade, and then die silently."`
 	Mend labMendCmd `cmd:"" help:"Mend the links between two routers."`
 	Down labDownCmd `cmd:"" help:"Remove a lab, and end every process in it."`
 
@@ -28,7 +29,7 @@ type labNameFlag struct {
 }
 
 type labShapeFlags struct {
-	Topology string         `arg:"" help:"paper, line:N, ring:N, grid:RxC, or a file with \"a b [weight]\" on each line."`
+	Topology string         `arg:"" help:"paper, line:N, ring:N, grid:RxC, fat-tree:K, random:N[:SEED[:LINKS]], or a file: an edge list, GraphML, GML, NetJSON or containerlab YAML."`
 	Planes   []string       `default:"static,backup" help:"Control planes, most preferred first: static, backup, olsr, bird (or ospf), babeld (or babel)."`
 	Hello    time.Duration  `placeholder:"DURATION" help:"Liveness interval (default: 50ms, or 300ms above 20 routers)."`
 	Grace    *time.Duration `placeholder:"DURATION" help:"How long a route outlives its last verified path (default: the agent's)."`
@@ -38,6 +39,24 @@ type labShapeFlags struct {
 
 func (f labShapeFlags) options(name string) deploy.LabOptions {
 	return deploy.LabOptions{Topology: f.Topology, Name: name, Planes: f.Planes, Hello: f.Hello, Grace: f.Grace, NoRepair: f.NoRepair, Policy: f.Policy}
+}
+
+type labMediumFlags struct {
+	Medium bool    `help:"Put all routers on one shared channel. The topology's links then say who is in range."`
+	Loss   float64 `placeholder:"SHARE" help:"Lose this share of the medium's frames, such as 0.3. Implies --medium."`
+	Rate   string  `placeholder:"RATE" help:"Limit all of the medium's senders together, such as 64kbit. Implies --medium."`
+}
+
+// labFlags are those of a lab in namespaces.
+type labFlags struct {
+	labShapeFlags
+	labMediumFlags
+}
+
+func (f labFlags) options(name string) deploy.LabOptions {
+	o := f.labShapeFlags.options(name)
+	o.Medium, o.Loss, o.Rate = f.Medium, f.Loss, f.Rate
+	return o
 }
 
 type labLinkFlags struct {
@@ -53,7 +72,7 @@ func (f labLinkFlags) options() deploy.LinkOptions {
 
 type labPlanCmd struct {
 	Name string `default:"lab" help:"The lab's name."`
-	labShapeFlags
+	labFlags
 	jsonFlag
 }
 
@@ -63,7 +82,7 @@ func (c *labPlanCmd) Run(context.Context) error {
 
 type labUpCmd struct {
 	labNameFlag
-	labShapeFlags
+	labFlags
 	Timeout time.Duration `default:"5m" help:"Give up, and clean up, after this long."`
 	jsonFlag
 }
@@ -96,6 +115,17 @@ type labCutCmd struct {
 
 func (c *labCutCmd) Run(context.Context) error {
 	return deploy.LabCut(c.options(), c.Silent, c.output())
+}
+
+type labFadeCmd struct {
+	labLinkFlags
+	Over time.Duration `default:"5s" help:"How long the quality takes to fall."`
+	To   float64       `placeholder:"QUALITY" help:"Where it stops, from 0 to 1 (default: 0). The links die at 0.3."`
+	jsonFlag
+}
+
+func (c *labFadeCmd) Run(ctx context.Context) error {
+	return deploy.LabFade(ctx, c.options(), c.To, c.Over, c.output())
 }
 
 type labMendCmd struct {

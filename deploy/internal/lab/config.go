@@ -15,16 +15,24 @@ const listen = "127.0.0.1:7181"
 
 // A Config is the part of an agent's configuration that a lab writes.
 type Config struct {
-	Name       ident.Router   `yaml:"name"`
-	Interfaces []string       `yaml:"interfaces"`
-	Prefixes   []netip.Prefix `yaml:"prefixes"`
-	KeyFile    string         `yaml:"key_file"`
-	Listen     string         `yaml:"listen"`
-	Hello      Duration       `yaml:"hello"`
-	Repair     bool           `yaml:"repair"`
-	Grace      *Duration      `yaml:"grace,omitempty"`
-	Planes     []PlaneConfig  `yaml:"planes"`
-	Policy     []Requirement  `yaml:"policy,omitempty"`
+	Name           ident.Router   `yaml:"name"`
+	Interfaces     []string       `yaml:"interfaces"`
+	Prefixes       []netip.Prefix `yaml:"prefixes"`
+	KeyFile        string         `yaml:"key_file"`
+	AcceptKeyFiles []string       `yaml:"accept_key_files,omitempty"`
+	Listen         string         `yaml:"listen"`
+	Hello          Duration       `yaml:"hello"`
+	Repair         bool           `yaml:"repair"`
+	Grace          *Duration      `yaml:"grace,omitempty"`
+	Planes         []PlaneConfig  `yaml:"planes"`
+	Policy         []Requirement  `yaml:"policy,omitempty"`
+	LinkQuality    LinkQuality    `yaml:"link_quality"`
+}
+
+// LinkQuality is the part of a Config for links that fade.
+type LinkQuality struct {
+	Feed    string `yaml:"feed,omitempty"`
+	Predict *bool  `yaml:"predict,omitempty"`
 }
 
 // A PlaneConfig is one plane of a Config.
@@ -40,15 +48,16 @@ type PlaneConfig struct {
 // configuration.
 func (l *Lab) newConfig(r Router, programs map[ident.Plane]string) (*Config, error) {
 	c := &Config{
-		Name:       r.Name,
-		Interfaces: []string{"eth*"},
-		Prefixes:   []netip.Prefix{r.Prefix(IPv4), r.Prefix(IPv6)},
-		KeyFile:    l.keyFile(),
-		Listen:     listen,
-		Hello:      l.Hello,
-		Repair:     l.Repair,
-		Grace:      l.Grace,
-		Policy:     l.Policy,
+		Name:        r.Name,
+		Interfaces:  []string{"eth*"},
+		Prefixes:    []netip.Prefix{r.Prefix(IPv4), r.Prefix(IPv6)},
+		KeyFile:     l.keyFile(),
+		Listen:      listen,
+		Hello:       l.Hello,
+		Repair:      l.Repair,
+		Grace:       l.Grace,
+		Policy:      l.Policy,
+		LinkQuality: LinkQuality{Feed: qualityFeed},
 	}
 	for _, p := range l.Planes {
 		plane := PlaneConfig{Name: p.Name, Table: p.Table}

@@ -15,8 +15,12 @@ import (
 // Interface if that is given.
 type Span struct{ A, B, Interface string }
 
-// Cut sets A's end of each link down, so that B loses carrier. It returns the links.
+// Cut sets A's end of each link down, so that B loses carrier. On a medium every
+// cut is silent. It returns the links.
 func (l *Lab) Cut(s Span) ([]Link, error) {
+	if l.Medium != nil {
+		return l.CutSilently(s)
+	}
 	return l.eachLink(s, func(p port) error {
 		return l.at(p.near, func(h *netlink.Handle, e end) error { return h.LinkSetDown(device(e.index)) })
 	})
@@ -25,16 +29,24 @@ func (l *Lab) Cut(s Span) ([]Link, error) {
 // CutSilently makes each link lose every frame, while it keeps carrier and
 // senders see no error. It returns the links.
 func (l *Lab) CutSilently(s Span) ([]Link, error) {
-	return l.eachLink(s, func(p port) error { return l.atBothEnds(p, silence) })
+	return l.eachLink(s, func(p port) error {
+		if l.Medium != nil {
+			return l.setRange(p, false)
+		}
+		return l.atBothEnds(p, silence)
+	})
 }
 
-// Mend undoes both kinds of cut, and gives the static planes back the routes over
+// Mend undoes both kinds of cut and a fade, and gives the static planes back the routes over
 // each link that they lack. It returns the links.
 func (l *Lab) Mend(s Span) ([]Link, error) {
 	var mended []int
 	links, err := l.eachLink(s, func(p port) error {
 		mended = append(mended, p.link)
-		return errors.Join(l.atBothEnds(p, unsilence), l.atBothEnds(p, raise))
+		if l.Medium != nil {
+			return errors.Join(l.setRange(p, true), l.tellQuality(p, 1))
+		}
+		return errors.Join(l.atBothEnds(p, unsilence), l.atBothEnds(p, raise), l.tellQuality(p, 1))
 	})
 	if err != nil {
 		return nil, err

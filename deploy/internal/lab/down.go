@@ -66,6 +66,9 @@ func (l *Lab) dismantle() error {
 	for _, r := range l.Routers {
 		errs = append(errs, namespace.Remove(r.Netns, l.owner))
 	}
+	if l.Medium != nil {
+		errs = append(errs, namespace.Remove(l.Medium.Netns, l.owner))
+	}
 	// These two say that the binary is a copy, or was never kept.
 	if err := unix.Unmount(l.Binary(), unix.MNT_DETACH); !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOENT) {
 		errs = append(errs, err)

@@ -16,7 +16,7 @@ type OLSRConfig struct {
 	TC           Duration `yaml:"tc"`
 	TCMin        Duration `yaml:"tc_min"`
 	AdvertiseAll bool     `yaml:"advertise_all"`
-	Cost         []string `yaml:"cost"`
+	Cost         []string `yaml:"cost,omitempty"`
 	Integrity    *bool    `yaml:"integrity,omitempty"`
 }
 
@@ -29,6 +29,9 @@ func (l *Lab) olsrConfig(r Router, table int) *OLSRConfig {
 	}
 	c := &OLSRConfig{
 		Table: table, Hello: Duration(hello), HelloMin: Duration(least), TC: Duration(5 * hello), TCMin: Duration(2 * least), AdvertiseAll: true,
+	}
+	if l.Medium != nil {
+		return c // One interface leads to all neighbours, so their loss sets the costs.
 	}
 	cost := l.costs(maxOLSRCost)
 	for _, p := range l.ports(r.Name) {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/magnalium/magnalium/deploy/internal/topology"
@@ -54,6 +55,8 @@ type Settings struct {
 	// Grace is left to the agent if nil.
 	Grace    *time.Duration
 	NoRepair bool
+	// Medium, unless nil, takes the place of the links' veth pairs.
+	Medium *Medium
 }
 
 // A Plan is everything about a lab that is known before it is built.
@@ -66,6 +69,7 @@ type Plan struct {
 	Hello      Duration   `json:"hello"`
 	Grace      *Duration  `json:"grace,omitempty"`
 	Repair     bool       `json:"repair"`
+	Medium     *Medium    `json:"medium,omitempty"`
 	// Policy is every router's.
 	Policy []Requirement `json:"policy,omitempty"`
 }
@@ -110,7 +114,7 @@ func (r Router) Prefix(f Family) netip.Prefix {
 	return netip.PrefixFrom(r.Addr(f), r.Addr(f).BitLen())
 }
 
-// A Link is one veth pair. Each weight is that of leaving by its end.
+// A Link is one veth pair, or two routers in range on a medium. Each weight is that of leaving by its end.
 type Link struct {
 	A        ident.Router `json:"a"`
 	AIf      string       `json:"a_if"`
@@ -166,7 +170,10 @@ func NewPlan(g *topology.Graph, s Settings) (*Plan, error) {
 			B: g.Routers[l.B].Name, BIf: nextInterface(l.B), BAddress: nth(linkNet, 2*i+1), BWeight: l.BA,
 		})
 	}
-	return p, nil
+	if s.Medium != nil {
+		err = p.share(*s.Medium)
+	}
+	return p, err
 }
 
 func checkName(name string) error {
@@ -222,7 +229,7 @@ type end struct {
 	router  ident.Router
 	name    string
 	index   int
-	address netip.Addr
+	address netip.Prefix
 	weight  float64
 }
 
@@ -234,7 +241,7 @@ func (e end) mac() net.HardwareAddr {
 // is what the kernel derives from the MAC address whenever the link comes up.
 func (e end) gateway(f Family) netip.Addr {
 	if f == IPv4 {
-		return e.address
+		return e.address.Addr()
 	}
 	m := e.mac()
 	return netip.AddrFrom16([16]byte{0xfe, 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5]})
@@ -251,10 +258,14 @@ func (p port) reverse() port { return port{p.link, p.far, p.near} }
 // port returns a link as seen from its router A.
 func (p *Plan) port(link int) port {
 	l := p.Links[link]
+	a, b, bits := firstIfIndex+2*link, firstIfIndex+2*link+1, 31
+	if p.Medium != nil {
+		a, b, bits = radioIndex(l.AAddress), radioIndex(l.BAddress), linkNet.Bits()
+	}
 	return port{
 		link: link,
-		near: end{l.A, l.AIf, firstIfIndex + 2*link, l.AAddress, l.AWeight},
-		far:  end{l.B, l.BIf, firstIfIndex + 2*link + 1, l.BAddress, l.BWeight},
+		near: end{l.A, l.AIf, a, netip.PrefixFrom(l.AAddress, bits), l.AWeight},
+		far:  end{l.B, l.BIf, b, netip.PrefixFrom(l.BAddress, bits), l.BWeight},
 	}
 }
 
@@ -272,9 +283,23 @@ func (p *Plan) ports(router ident.Router) []port {
 	return ports
 }
 
-// portAt returns the port whose near end has an interface index.
-func (p *Plan) portAt(index int) (port, bool) {
-	n := index - firstIfIndex
+// portOf returns the port by which a route of some router leaves.
+func (p *Plan) portOf(r netlink.Route) (port, bool) {
+	if p.Medium != nil {
+		if via, ok := r.Via.(*netlink.Via); ok {
+			r.Gw = via.Addr
+		}
+		gateway, _ := netip.AddrFromSlice(r.Gw)
+		for i := range p.Links {
+			for _, way := range []port{p.port(i), p.port(i).reverse()} {
+				if way.near.index == r.LinkIndex && (way.far.gateway(IPv4) == gateway.Unmap() || way.far.gateway(IPv6) == gateway) {
+					return way, true
+				}
+			}
+		}
+		return port{}, false
+	}
+	n := r.LinkIndex - firstIfIndex
 	switch {
 	case n < 0 || n >= 2*len(p.Links):
 		return port{}, false

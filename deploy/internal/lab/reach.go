@@ -69,7 +69,7 @@ func (l *Lab) Converged(plane string) error {
 		routes, err := h.RouteListFiltered(family, &netlink.Route{Table: table}, netlink.RT_FILTER_TABLE)
 		next := hops{}
 		for _, r := range routes {
-			if p, ok := l.portAt(r.LinkIndex); ok && r.Dst != nil {
+			if p, ok := l.portOf(r); ok && r.Dst != nil {
 				dst, _ := netip.AddrFromSlice(r.Dst.IP)
 				next[dst.Unmap()] = p.link
 			}

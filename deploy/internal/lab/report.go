@@ -20,6 +20,13 @@ func (p *Plan) WriteTable(w io.Writer) error {
 	}
 	fmt.Fprintf(t, "Lab %s: %d routers, %d links, hello %v\n", p.Name, len(p.Routers), len(p.Links), time.Duration(p.Hello))
 	fmt.Fprintf(t, "Planes, most preferred first: %s\n", strings.Join(planes, ", "))
+	if m := p.Medium; m != nil {
+		rate := "no limit on the rate"
+		if m.Rate > 0 {
+			rate = fmt.Sprintf("%d bit/s", m.Rate)
+		}
+		fmt.Fprintf(t, "One shared medium: %g%% loss, %s\n", float32(100*m.Loss), rate)
+	}
 	if len(p.Policy) > 0 {
 		const shown = 8
 		var names []string

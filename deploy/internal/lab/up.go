@@ -3,7 +3,6 @@ package lab
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/keyfile"
 )
 
 // Options say how Up runs a plan.
@@ -100,10 +100,8 @@ func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]str
 	if err != nil {
 		return err
 	}
-	for i := range l.Links {
-		if err := cmp.Or(l.addLink(l.port(i)), context.Cause(ctx)); err != nil {
-			return err
-		}
+	if err := l.addLinks(ctx); err != nil {
+		return err
 	}
 	// Once ctx has ended no port is wanted, which cuts a long fill short.
 	if err := l.fillStatic(func(port) bool { return ctx.Err() == nil }); err != nil {
@@ -112,7 +110,7 @@ func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]str
 	if err := l.keepBinary(o.Binary); err != nil {
 		return err
 	}
-	if err := os.WriteFile(l.keyFile(), []byte(rand.Text()+rand.Text()), 0o600); err != nil {
+	if err := keyfile.Create(l.keyFile()); err != nil {
 		return err
 	}
 	return each(ctx, l.Routers, func(r Router) error {

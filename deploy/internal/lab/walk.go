@@ -67,7 +67,7 @@ func (l *Lab) lookUp(h *netlink.Handle, src, dst netip.Addr, arrivedBy int) (por
 		return port{}, fmt.Errorf("%w: %w", ErrDropped, err)
 	}
 	for _, r := range routes {
-		if p, ok := l.portAt(r.LinkIndex); ok && r.Type == unix.RTN_UNICAST {
+		if p, ok := l.portOf(r); ok && r.Type == unix.RTN_UNICAST {
 			return p, nil
 		}
 	}

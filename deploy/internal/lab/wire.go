@@ -1,6 +1,8 @@
 package lab
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"net"
 	"net/netip"
@@ -22,16 +24,23 @@ var ipv6Settings = [][2]string{
 	{"default/router_solicitations", "0"},
 }
 
+func setIPv6(settings ...[2]string) error {
+	for _, s := range settings {
+		if err := os.WriteFile("/proc/sys/net/ipv6/conf/"+s[0], []byte(s[1]), 0); err != nil {
+			return fmt.Errorf("a lab needs IPv6 and a writable /proc/sys: %w", err)
+		}
+	}
+	return nil
+}
+
 // addRouter makes a router's namespace and gives it its addresses.
 func (l *Lab) addRouter(r Router) error {
 	if err := namespace.Create(r.Netns, l.owner); err != nil {
 		return err
 	}
 	return l.Netlink(string(r.Name), func(h *netlink.Handle) error {
-		for _, s := range ipv6Settings {
-			if err := os.WriteFile("/proc/sys/net/ipv6/conf/"+s[0], []byte(s[1]), 0); err != nil {
-				return fmt.Errorf("a lab needs IPv6 and a writable /proc/sys: %w", err)
-			}
+		if err := setIPv6(ipv6Settings...); err != nil {
+			return err
 		}
 		const loopback = 1
 		for _, f := range families {
@@ -43,8 +52,19 @@ func (l *Lab) addRouter(r Router) error {
 	})
 }
 
-// addLink makes a veth pair with each end already in its namespace. The request
-// is built here because the library cannot choose the peer's index.
+// addLinks joins the routers.
+func (l *Lab) addLinks(ctx context.Context) error {
+	if l.Medium != nil {
+		return l.buildMedium()
+	}
+	for i := range l.Links {
+		if err := cmp.Or(l.addLink(l.port(i)), context.Cause(ctx)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (l *Lab) addLink(p port) error {
 	far, err := l.Router(string(p.far.router))
 	if err != nil {
@@ -55,30 +75,38 @@ func (l *Lab) addLink(p port) error {
 		return err
 	}
 	defer farNS.Close()
+	if err := l.addVeth(p.near, p.far, farNS); err != nil {
+		return err
+	}
+	return l.atBothEnds(p, raise)
+}
 
+// addVeth makes a veth pair with each end already in its namespace. The request
+// is built here because the library cannot choose the peer's index.
+func (l *Lab) addVeth(near, far end, farNS *namespace.Net) error {
 	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
 	info.AddRtAttr(nl.IFLA_INFO_KIND, nl.NonZeroTerminated("veth"))
 	peer := info.AddRtAttr(nl.IFLA_INFO_DATA, nil).AddRtAttr(nl.VETH_INFO_PEER, nil)
-	nl.NewIfInfomsgChild(peer, unix.AF_UNSPEC).Index = int32(p.far.index)
-	peer.AddRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(p.far.name))
-	peer.AddRtAttr(unix.IFLA_ADDRESS, p.far.mac())
+	nl.NewIfInfomsgChild(peer, unix.AF_UNSPEC).Index = int32(far.index)
+	peer.AddRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(far.name))
+	peer.AddRtAttr(unix.IFLA_ADDRESS, far.mac())
 	peer.AddRtAttr(unix.IFLA_NET_NS_FD, nl.Uint32Attr(uint32(farNS.FD())))
 
 	header := nl.NewIfInfomsg(unix.AF_UNSPEC)
-	header.Index = int32(p.near.index)
+	header.Index = int32(near.index)
 	req := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_CREATE|unix.NLM_F_EXCL|unix.NLM_F_ACK)
 	req.AddData(header)
-	req.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(p.near.name)))
-	req.AddData(nl.NewRtAttr(unix.IFLA_ADDRESS, p.near.mac()))
+	req.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(near.name)))
+	req.AddData(nl.NewRtAttr(unix.IFLA_ADDRESS, near.mac()))
 	req.AddData(info)
-	err = l.Do(string(p.near.router), func() error {
+	err := l.Do(string(near.router), func() error {
 		_, err := req.Execute(unix.NETLINK_ROUTE, 0)
 		return err
 	})
 	if err != nil {
-		return fmt.Errorf("making a veth pair between %s and %s: %w", p.near.router, p.far.router, err)
+		return fmt.Errorf("making the veth pair at %s of %s: %w", near.name, near.router, err)
 	}
-	return l.atBothEnds(p, raise)
+	return nil
 }
 
 // raise gives an end its address and sets it up. The address has link scope, so
@@ -86,7 +114,7 @@ func (l *Lab) addLink(p port) error {
 // leads back to it.
 func raise(h *netlink.Handle, e end) error {
 	addr := &netlink.Addr{
-		IPNet: ipNet(netip.PrefixFrom(e.address, 31)), Scope: unix.RT_SCOPE_LINK,
+		IPNet: ipNet(e.address), Scope: unix.RT_SCOPE_LINK,
 		Broadcast: net.IPv4bcast.To4(), // BIRD warns of an address without one.
 	}
 	if err := h.AddrReplace(device(e.index), addr); err != nil {
