@@ -93,6 +93,9 @@ func (a *adjacency) usable() bool { return a.twoWay && a.peer != nil }
 func (n *Node) hear(now time.Time, a *adjacency, f *wire.Frame) {
 	a.heard, a.doubted = now, time.Time{}
 	if f.Type == wire.Hello {
+		if n.noteStall(now); n.late.After(a.history.at) && int32(f.Beacon.Seq-a.history.seq) > 0 {
+			a.history.seq = f.Beacon.Seq - 1 // The gap may be our own, from a socket that overflowed.
+		}
 		a.history.arrive(now, f.Beacon.Seq)
 	}
 	if f.Challenge != 0 {

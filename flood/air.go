@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/magnalium/magnalium/flood/internal/stream"
 	"github.com/magnalium/magnalium/flood/internal/wire"
 )
 
@@ -31,8 +32,8 @@ type air struct {
 	// paid is when all that was sent is within the budget, and owed when messages
 	// may have their least share again.
 	paid, owed time.Time
-	// throttled means that messages wait for the budget.
-	throttled bool
+	// throttled is when the messages that wait for the budget may go, or zero.
+	throttled time.Time
 }
 
 // survey brings p's view of its medium up to date.
@@ -62,16 +63,23 @@ func (n *Node) mayPrompt(now time.Time, p *port, l *limiter, gap time.Duration) 
 	return !now.Before(l.next()) && n.hasTurn(now, p) && l.allow(now, gap)
 }
 
-// mayCarry is hasTurn for messages and acknowledgements, which also wait for the budget.
+// mayCarry is hasTurn for messages and acknowledgements, which also wait for the
+// budget. Urgent messages may borrow one frame.
 func (n *Node) mayCarry(now time.Time, p *port) bool {
-	was := p.throttled
-	if p.throttled = p.medium.Budget > 0 && now.Before(p.affordable()); p.throttled && !was {
+	at := earlier(p.paid, p.owed)
+	if slices.ContainsFunc(p.duties, func(d duty) bool { return d.urgent() && d.state() >= stream.Fresh }) {
+		at = at.Add(-p.cost(p.frameSize(p.mtu)))
+	}
+	if p.medium.Budget <= 0 || !now.Before(at) {
+		p.throttled = time.Time{}
+		return n.hasTurn(now, p)
+	}
+	if p.throttled.IsZero() {
 		n.counters.Throttled++
 	}
-	return !p.throttled && n.hasTurn(now, p)
+	p.throttled = at
+	return false
 }
-
-func (a *air) affordable() time.Time { return earlier(a.paid, a.owed) }
 
 // cost is the time in which the budget pays for so many bytes.
 func (a *air) cost(bytes int) time.Duration {
@@ -116,8 +124,8 @@ func (a *air) deadline(at time.Time) time.Time {
 	if !a.turn.IsZero() {
 		at = earlier(at, a.turn)
 	}
-	if a.throttled {
-		at = earlier(at, a.affordable())
+	if !a.throttled.IsZero() {
+		at = earlier(at, a.throttled)
 	}
 	return at
 }

@@ -72,7 +72,7 @@ func (b *bundle) part(d duty) *wire.Part {
 func (b *bundle) add(now time.Time, group, all []duty) bool {
 	overhead := wire.TextOverhead
 	for i, d := range group {
-		cost := b.admission(d) + wire.ReferenceOverhead
+		cost := b.admission(d) + d.sender.ReferenceSize(now)
 		if i > 0 && overhead+cost > b.size/2 {
 			group = group[:i]
 			break

@@ -102,7 +102,7 @@ func (n *Node) carry(now time.Time, p *port) {
 		}
 		send(now, p)
 	}
-	p.throttled = false
+	p.throttled = time.Time{}
 }
 
 func (n *Node) ready(d duty) bool { return n.owes(d) || d.state() >= stream.Fresh }

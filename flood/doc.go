@@ -7,5 +7,7 @@
 //
 // Each interface is a port. A sender heard there is a candidate until it echoes
 // a challenge, and then an adjacency. The adjacencies of one router make a peer,
-// which has one session at a time. The protocol is in docs/frames.md.
+// which has one session at a time. Each end judges an adjacency from its own
+// measures and reports to the other, and a port's air decides when its frames
+// leave. The protocol is in docs/frames.md.
 package flood

@@ -40,21 +40,12 @@ type mobility struct {
 	changes []change
 	moving  bool
 	until   time.Time
-	// stalledUntil ends the time in which changes are put down to a pause of ours.
-	stalledUntil time.Time
 	// steadiest is nil unless the router is moving.
 	steadiest *adjacency
 }
 
 // Moving reports whether this router's links churn.
 func (n *Node) Moving() bool { return n.mobility.moving }
-
-// noteStall must be called before the hello timer is wound on.
-func (n *Node) noteStall(now time.Time) {
-	if now.Sub(n.nextHello) > n.hello {
-		n.mobility.stalledUntil = now.Add(2 * missedHellos * n.restingHello)
-	}
-}
 
 // observe counts a change in whether a is sound, unless something other than our
 // own movement explains it.
@@ -65,7 +56,7 @@ func (n *Node) observe(now time.Time, a *adjacency) {
 	}
 	a.sound = sound
 	m := &n.mobility
-	if n.noteStall(now); !n.radio.Mobility || a.moving || now.Before(m.stalledUntil) {
+	if n.noteStall(now); !n.radio.Mobility || a.moving || now.Sub(n.stalled) < 2*missedHellos*n.restingHello {
 		return
 	}
 	span := max(churnSpan, churnHellos*n.restingHello)

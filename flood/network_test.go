@@ -52,6 +52,8 @@ type router struct {
 	used   map[uint64]bool
 	events []Event
 	dead   bool
+	// old routers are made to look like the release before reports and bundles.
+	old bool
 }
 
 // A talk is one side of a session.
@@ -60,6 +62,8 @@ type talk struct {
 	number  uint32
 	sent    [][]byte
 	got     int
+	// urgent holds the messages of sent that may overtake and have not arrived.
+	urgent [][]byte
 	// source feeds this talk, and sink is fed by it.
 	source, sink *talk
 	last         Event
@@ -75,6 +79,12 @@ type medium struct {
 	ends []*end
 	// mtu, if not zero, is that of a switch that the ends know nothing of.
 	mtu int
+	// rate, if not zero, is the bytes a second of a channel on which frames wait
+	// for one another. It is busy until free.
+	rate int
+	free time.Time
+	// apart reports whether two routers are out of each other's range.
+	apart func(a, b *router) bool
 }
 
 type flight struct {
@@ -156,22 +166,44 @@ func (w *network) transmit(m *medium, from *end, data []byte) {
 	if link := from.link(); !link.Up || size > link.MTU {
 		w.t.Fatalf("%s sent %d bytes on %+v", from.router.name, size, link)
 	}
+	sent := w.now
+	if m.rate > 0 {
+		m.free = later(m.free, w.now).Add(time.Duration(len(data)) * time.Second / time.Duration(m.rate))
+		sent = m.free
+	}
 	for _, to := range m.ends {
-		dst := netif.MAC(data)
+		dst, data := netif.MAC(data), data
+		if m.apart != nil && m.apart(from.router, to.router) {
+			continue
+		}
 		if to == from || from.mute || dst != wire.Broadcast && dst != to.link().MAC || size > to.link().MTU || m.mtu > 0 && size > m.mtu {
 			continue
+		}
+		if from.router.old || to.router.old {
+			data = w.age(data)
 		}
 		if w.recording {
 			w.tape = append(w.tape, flight{to: to, data: data})
 		}
 		for again := true; again; again = w.random.Float64() < w.repeat {
 			if w.random.Float64() >= w.loss {
-				at := w.now.Add(latency + time.Duration(w.random.Int64N(int64(w.jitter)+1)))
+				at := sent.Add(latency + time.Duration(w.random.Int64N(int64(w.jitter)+1)))
 				i, _ := slices.BinarySearchFunc(w.flying, at.Add(1), func(f flight, t time.Time) int { return f.at.Compare(t) })
 				w.flying = slices.Insert(w.flying, i, flight{at, to, data})
 			}
 		}
 	}
+}
+
+// age strips from a frame what the last release neither sends nor reads.
+func (w *network) age(data []byte) []byte {
+	codec := wire.NewCodec(testKey)
+	f, err := codec.Decode(data)
+	if err != nil || f.Type > wire.Data {
+		w.t.Fatalf("an old router meets a frame of type %d: %v", f.Type, err)
+	}
+	f.Flags, f.Reports = f.Flags&(wire.Accepted|wire.WantReply|wire.Resumed), nil
+	return codec.Encode(&f)
 }
 
 func (w *network) check(r *router, e Event) {
@@ -202,6 +234,10 @@ func (w *network) check(r *router, e Event) {
 				w.t.Fatalf("%s: %v is not paired one to one", r.name, e.Session)
 			}
 			k.source.sink = k
+		}
+		if src := k.source; len(src.urgent) > 0 && bytes.Equal(e.Payload, src.urgent[0]) {
+			i := k.got + slices.IndexFunc(src.sent[k.got:], func(m []byte) bool { return bytes.Equal(m, e.Payload) })
+			src.sent, src.urgent = slices.Insert(slices.Delete(src.sent, i, i+1), k.got, e.Payload), src.urgent[1:]
 		}
 		if k.got >= len(k.source.sent) || !bytes.Equal(e.Payload, k.source.sent[k.got]) {
 			w.t.Fatalf("%s: message %d of %v is not the one that was sent", r.name, k.got, e.Session)

@@ -54,6 +54,8 @@ type Node struct {
 	// oldPace is kept for oldPaceLeft more hellos after the interval has grown.
 	oldPace     time.Duration
 	oldPaceLeft int
+	// late and stalled are when we last ran half an interval late, and a whole one.
+	late, stalled time.Time
 
 	// ports is sorted by index, and peers by age.
 	ports     []*port
@@ -161,6 +163,17 @@ func (n *Node) triggerHellos() {
 // SetPaused stops or resumes the intake of messages, for an owner that cannot
 // keep up. Sessions stay up, and neighbours send again what was not taken.
 func (n *Node) SetPaused(paused bool) { n.paused = paused }
+
+// noteStall finds a pause of this process. It must precede the winding of the hello timer.
+func (n *Node) noteStall(now time.Time) {
+	behind := now.Sub(n.nextHello)
+	if behind >= n.hello/2 {
+		n.late = now
+	}
+	if behind > n.hello {
+		n.stalled = now
+	}
+}
 
 // Tick runs the timers that are due. Only Tick loses a neighbour to silence.
 func (n *Node) Tick(now time.Time) {

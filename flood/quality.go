@@ -8,9 +8,6 @@ import (
 const (
 	// qualitySpan is the number of hellos over which quality is measured.
 	qualitySpan = 32
-	// maxGap is the most misses that one gap counts for. A longer one is rather
-	// our own socket that overflowed while we were not running.
-	maxGap = 8
 	// collapse is how many more hellos of the newer half must be missing than of
 	// the older, to make a trend. Steady loss does that about once in a million.
 	collapse = 12
@@ -29,7 +26,7 @@ type history struct {
 
 func (h *history) arrive(now time.Time, seq uint32) {
 	if ahead := seq - h.seq; int32(ahead) > 0 {
-		h.miss(min(ahead, maxGap+1))
+		h.miss(ahead)
 		h.seq, h.at = seq, now
 	}
 	h.missed &^= 1 << (h.seq - seq)

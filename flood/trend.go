@@ -10,10 +10,13 @@ const (
 	readingLife = time.Minute
 	// trendSpan is the number of samples that are kept.
 	trendSpan = 16
+	// tellingRun is a number of falls in a row that noise seldom makes.
+	tellingRun = 4
 	// warning is the time that routes need to leave a link. A fall is followed
 	// for so long, but for no fewer or more samples than these.
 	warning               = 250 * time.Millisecond
 	leastAhead, mostAhead = 2, 5
+	// A series has paused after three of its usual gaps, held between these.
 	leastPause, mostPause = time.Second, 5 * time.Second
 )
 
@@ -55,9 +58,13 @@ func (t *trend) add(now time.Time, quality float64) {
 // lasted. Over one sample this is the paper's rule.
 func (t *trend) fall() (fall float64) {
 	ahead := min(max(float64(warning)/float64(max(t.gap, 1)), leastAhead), mostAhead)
-	last := len(t.samples) - 1
+	last, unbroken := len(t.samples)-1, true
 	for span := 1; span <= last; span++ {
-		drop := t.samples[last-span] - t.samples[last] - 3*t.noise
+		doubt := 3 * t.noise
+		if unbroken = unbroken && t.samples[last-span] > t.samples[last-span+1]; unbroken && span >= tellingRun {
+			doubt = t.noise
+		}
+		drop := t.samples[last-span] - t.samples[last] - doubt
 		fall = max(fall, drop*min(ahead/float64(span), 1))
 	}
 	return fall
@@ -80,7 +87,7 @@ func roughness(samples []float64) float64 {
 func (t *trend) estimate(now time.Time, source Source) estimate {
 	e := steady(source, t.samples[len(t.samples)-1])
 	if !t.paused(now) {
-		e.forecast, e.noise = t.forecast, t.noise
+		e.forecast, e.noise, e.gap = t.forecast, t.noise, t.gap
 	}
 	return e
 }

@@ -21,6 +21,17 @@ const (
 type estimate struct {
 	source                   Source
 	quality, forecast, noise float64
+	// gap is the time between the samples of a series that is running.
+	gap time.Duration
+}
+
+// hold is the least time for which e must be good before it is believed: six
+// samples within reason, or the longest if it is erratic.
+func (e estimate) hold() time.Duration {
+	if e.noise > 2*wideMargin {
+		return longHold
+	}
+	return min(6*e.gap, 3*shortHold)
 }
 
 func steady(source Source, quality float64) estimate {
@@ -61,13 +72,14 @@ type verdict struct {
 func (n *Node) assess(now time.Time, a *adjacency) {
 	v, threshold := &a.verdict, n.radio.Threshold
 	v.quality, v.forecast = 1, 1
-	falling, floor := false, 1.0
+	falling, floor, hold := false, 1.0, v.hold
 	for _, e := range n.estimates(make([]estimate, 0, 5), now, a) {
 		if !n.radio.Predict {
 			e.forecast = e.quality
 		}
 		falling = falling || e.forecast < e.quality-rounding && e.forecast <= threshold+rounding
 		v.quality, v.forecast, floor = min(v.quality, e.quality), min(v.forecast, e.forecast), min(floor, e.forecast-e.noise)
+		hold = max(hold, e.hold())
 	}
 	// Under a high threshold the margins must stay within reach.
 	within := func(margin float64) bool { return floor+rounding < min(threshold+margin, (threshold+1)/2) }
@@ -84,7 +96,7 @@ func (n *Node) assess(now time.Time, a *adjacency) {
 	case within(wideMargin):
 		v.near, v.weak = now, now.Sub(v.touching) < longHold
 	default:
-		v.weak = now.Sub(v.near) < v.hold && now.Sub(v.touching) < longHold
+		v.weak = now.Sub(v.near) < hold && now.Sub(v.touching) < longHold
 	}
 	if v.weak == was {
 		return

@@ -81,6 +81,19 @@ func (p *Port) accept(f *feed) {
 		if err := p.admit(f, conn); err != nil {
 			answer(conn, err)
 			_ = conn.Close()
+			continue
+		}
+		done := make(chan struct{})
+		p.workers.Go(func() {
+			defer close(done)
+			p.serve(f, conn)
+			p.do(func(time.Time) { delete(f.clients, conn) })
+			_ = conn.Close()
+		})
+		// A script may connect anew for each reading, and their order is the trend.
+		select {
+		case <-done:
+		case <-time.After(batchTime):
 		}
 	}
 }
@@ -97,11 +110,6 @@ func (p *Port) admit(f *feed, conn *net.UnixConn) error {
 		return fmt.Errorf("there are already %d clients", maxClients)
 	}
 	f.clients[conn] = struct{}{}
-	p.workers.Go(func() {
-		p.serve(f, conn)
-		_ = conn.Close()
-		p.do(func(time.Time) { delete(f.clients, conn) })
-	})
 	return nil
 }
 

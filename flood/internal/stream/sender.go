@@ -132,12 +132,21 @@ func (s *Sender) Next(now time.Time, room int) (seg wire.Segment, repeat, ok boo
 	} else {
 		s.grow(now, room)
 	}
-	s.stamp = max(s.stamp+1, wire.Stamp(max(now.Sub(s.start), 0).Microseconds()))
+	s.stamp = s.nextStamp(now)
 	g := &s.sent[i]
 	g.fate, g.stamp, g.sentAt = flying, s.stamp, now
 	g.tries++
 	s.narrow = s.narrow || g.tries >= stubborn
 	return wire.Segment{Offset: g.offset, Stamp: g.stamp, Bytes: g.bytes}, repeat, true
+}
+
+func (s *Sender) nextStamp(now time.Time) wire.Stamp {
+	return max(s.stamp+1, wire.Stamp(max(now.Sub(s.start), 0).Microseconds()))
+}
+
+// ReferenceSize is [wire.ReferenceSize] for the next segment.
+func (s *Sender) ReferenceSize(now time.Time) int {
+	return wire.ReferenceSize(s.next, s.nextStamp(now))
 }
 
 // cut splits segment i if it is longer than room.

@@ -22,7 +22,7 @@ const (
 
 	// A message may be sent in pieces of pieceLen, whose lengths are marked. Whole
 	// messages may come between them.
-	pieceLen   = 512
+	pieceLen   = 256
 	morePieces = 1 << 31
 	lastPiece  = 1 << 30
 )

@@ -81,3 +81,14 @@ func TestAGapIsRepeatedBeforeTheTimeout(t *testing.T) {
 		t.Errorf("also sent %+v", seg)
 	}
 }
+
+func TestPiecesMayNotAddUpBeyondTheLongestMessage(t *testing.T) {
+	var r Receiver
+	piece := append([]byte{0x80, 1, 0, 0}, make([]byte, 1<<16)...)
+	for i := range MaxMessage>>16 + 1 {
+		err := r.Receive(wire.Segment{Offset: r.next, Stamp: 1, Bytes: piece}, nil)
+		if (err != nil) != (i == MaxMessage>>16) {
+			t.Fatalf("piece %d: %v", i, err)
+		}
+	}
+}

@@ -7,12 +7,13 @@ import (
 	"slices"
 )
 
-const (
-	// TextOverhead is what a run of bytes takes in a bundle beyond its length.
-	TextOverhead = tlvHeader
-	// ReferenceOverhead is the most that a part takes to make such a run its segment.
-	ReferenceOverhead = 2*binary.MaxVarintLen64 + 2
-)
+// TextOverhead is what a run of bytes takes in a bundle beyond its length.
+const TextOverhead = tlvHeader
+
+// ReferenceSize returns the most that a part takes to make such a run its segment.
+func ReferenceSize(offset uint64, stamp Stamp) int {
+	return len(appendVarints(make([]byte, 0, 3*binary.MaxVarintLen64), offset, uint64(stamp), MaxMTU))
+}
 
 // A Part is what a data frame would tell one port. In a bundle, segments with
 // equal bytes share them.

@@ -65,6 +65,32 @@ var golden = []struct {
 		0d 0016 0000000000000040 0000000000000006 00000002 6869
 		946d66495bf20d34dcad8bffead5e699`,
 	},
+	{
+		Frame{
+			Dst: Broadcast, Src: macA, Type: Hello, Name: "a", From: 0xaa, Counter: 10, Beacon: beacon, Heard: []PortID{0xbb, 0xcc},
+			Flags: Extended | Moving, Reports: []Report{{Quality: 0.28, Weak: true}, {Quality: 1, Steadiest: true}},
+		},
+		`ffffffffffff 02000000000a 88b5 01 01 005b 01 61 00000000000000aa 000000000000000a
+		02 0016 0000000000000011 000186a0 00000002 00000003 05dc
+		03 0010 00000000000000bb 00000000000000cc
+		04 0001 18
+		0e 0002 8e 72
+		17b5cc6ad74673cd377408a11f90e036`,
+	},
+	{
+		Frame{Dst: Broadcast, Src: macA, Type: Bundle, Name: "a", From: 0xaa, Counter: 11, Parts: []Part{
+			{
+				To: 0xbb, Epochs: Epochs{1, 2}, Ack: Ack{Next: 16, Stamp: 5, Ranges: []Range{{32, 48}}},
+				Segments: []Segment{{Offset: 64, Stamp: 6, Bytes: []byte("\x00\x00\x00\x02hi")}},
+			},
+			{To: 0xcc, Flags: Resumed, Epochs: Epochs{3, 4}, Segments: []Segment{{Offset: 300, Stamp: 7, Bytes: []byte("\x00\x00\x00\x02hi")}}},
+		}},
+		`ffffffffffff 02000000000a 88b5 01 04 0058 01 61 00000000000000aa 000000000000000b
+		0f 0006 00000002 6869
+		10 0013 00000000000000bb 00 01 02 05 10 01 20 30 40 06 00
+		10 0010 00000000000000cc 04 03 04 00 ac02 07 00
+		72d9c96ca18116a304bc9081066e4220`,
+	},
 }
 
 func unhex(t testing.TB, s string) []byte {
@@ -127,7 +153,9 @@ func TestExtraTLVs(t *testing.T) {
 		"c8 0004 010203":             ErrMalformed,
 		"c8 00":                      ErrMalformed,
 		"01 0001 00":                 ErrMalformed,
-		"07 0003 0a0000":             ErrMalformed,
+		"10 000f 00000000000000bb 00 01 02 00 40 06 00": ErrMalformed,
+		"10 000e 00000000000000bb 00 01 02 05 10 7f":    ErrMalformed,
+		"07 0003 0a0000": ErrMalformed,
 		"02 0016 0000000000000011 00000000 00000002 00000003 05dc": ErrMalformed,
 		"0d 0010 ffffffffffffffff 0000000000000006":                ErrMalformed,
 	} {

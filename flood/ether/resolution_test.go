@@ -1,0 +1,60 @@
+package ether
+
+import (
+	"net"
+	"net/netip"
+	"os"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/nettest"
+)
+
+func TestFailedResolutionCountsAndAFlushDoesNot(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		a, b := pair(t)
+		link := find(t, "a1")
+		local, err := netlink.ParseAddr("10.0.0.1/24")
+		must(t, err)
+		must(t, netlink.AddrAdd(link, local))
+		must(t, os.WriteFile("/proc/sys/net/ipv4/neigh/a1/retrans_time_ms", []byte("50"), 0))
+
+		// b announces two addresses, for which no kernel answers.
+		flushed, silent := netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.3")
+		links := b.links
+		links[0].Addrs = []netip.Prefix{netip.PrefixFrom(flushed, 24), netip.PrefixFrom(silent, 24)}
+		b.SetInterfaces(links, nil)
+		nettest.Eventually(t, patience, func() error {
+			if len(a.Neighbors()[0].Addrs) != 2 {
+				return os.ErrNotExist
+			}
+			return nil
+		})
+		entry := netlink.Neigh{LinkIndex: link.Attrs().Index, IP: flushed.AsSlice(), HardwareAddr: links[0].MAC[:], State: netlink.NUD_STALE}
+		must(t, netlink.NeighSet(&entry))
+		must(t, netlink.NeighDel(&entry))
+
+		conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(silent, 9)))
+		must(t, err)
+		defer conn.Close()
+		_, err = conn.Write([]byte("x"))
+		must(t, err)
+		nettest.Eventually(t, patience, func() error {
+			if n, _ := netlink.NeighList(entry.LinkIndex, netlink.FAMILY_V4); len(n) != 1 || n[0].State != netlink.NUD_FAILED {
+				return os.ErrNotExist
+			}
+			return nil
+		})
+		a.finds(0, flood.SourceDrops, true)
+		b.finds(0, flood.SourceNeighbor, true)
+
+		entry.IP, entry.State = silent.AsSlice(), netlink.NUD_REACHABLE
+		must(t, netlink.NeighSet(&entry))
+		a.finds(1, flood.SourceHellos, false)
+		if drops := a.Counters().Drops; drops != 1 {
+			t.Errorf("%d drops", drops)
+		}
+	})
+}
