@@ -5,6 +5,7 @@ import (
 
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/sweep"
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
@@ -36,8 +37,8 @@ func (t *Table) Stale() *headerspace.Map[bool] { return t.stale.Snapshot() }
 // changing, and starts a new round only if anew is set. The packets stay stale until
 // Verify has had them, so a class that is dropped comes again in the next round.
 func (t *Table) Cut(limit int, anew bool, preferred []*Table) []Class {
-	if anew && t.round.IsEmpty() {
-		t.round = Round{*t.Stale()}
+	if anew && t.round.IsOver() {
+		t.round = sweep.Of(&t.stale)
 	}
 	type key struct {
 		path      paths.Path
@@ -91,45 +92,8 @@ func (t *Table) Verify(boxes []headerspace.Box, changes []wire.Entry[paths.Path]
 			t.stale.Set(*p, false)
 		}
 	}
-	if len(t.moved) > 0 && isEmpty(&t.stale) {
+	if len(t.moved) > 0 && sweep.IsEmpty(&t.stale) {
 		clear(t.moved)
 	}
 	return changes, delivered / max(sets, 1)
-}
-
-func isEmpty(m *headerspace.Map[bool]) bool {
-	for range m.All() {
-		return false
-	}
-	return true
-}
-
-// A Round goes through some packets a few sets at a time. The zero Round is over.
-type Round struct{ left headerspace.Map[bool] }
-
-// Restart has the round go through all of header space.
-func (r *Round) Restart() {
-	for _, all := range headerspace.Everything() {
-		r.left.Set(all, true)
-	}
-}
-
-// IsEmpty reports whether the round is over.
-func (r *Round) IsEmpty() bool { return isEmpty(&r.left) }
-
-// Take has f shrink each of the next packet sets, up to a limit.
-func (r *Round) Take(limit int, f func(*headerspace.Box)) {
-	var p headerspace.Box
-	for ; limit > 0; limit-- {
-		found := false
-		for p = range r.left.All() {
-			found = true
-			break
-		}
-		if !found {
-			return
-		}
-		f(&p)
-		r.left.Set(p, false)
-	}
 }

@@ -7,5 +7,8 @@
 // tables. Judge turns a path into a verdict, and thereby the classes into the
 // packets for which the plane is right and those for which it is wrong.
 //
+// A table either settles at once, or defers its work. Then the affected packets are
+// stale until a scheduler has cut them into classes and verified those.
+//
 // A Table is a state machine with no sockets, clocks or goroutines.
 package verify

@@ -9,6 +9,7 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/owner"
 	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/sweep"
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
@@ -31,7 +32,7 @@ type Table struct {
 
 	dirty headerspace.Set
 	stale headerspace.Map[bool]
-	round Round
+	round sweep.Sweep
 	// untold holds the packets of which onProposal must hear when they are verified.
 	untold     headerspace.Map[bool]
 	onProposal func(headerspace.Box)

@@ -20,6 +20,7 @@ import (
 	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/wire"
+	"github.com/magnalium/magnalium/resource"
 	"github.com/magnalium/magnalium/verify"
 )
 
@@ -50,6 +51,8 @@ type Settings struct {
 	Policy []policy.Requirement
 	// Runs reports whether the router looks for neighbours on an interface.
 	Runs func(name string) bool
+	// Budget limits verification. With the zero Budget nothing is deferred.
+	Budget resource.Budget
 }
 
 // Output is what one Settle asks for, in the order in which it must be done.
@@ -58,6 +61,9 @@ type Output struct {
 	Policy   *policy.Table
 	Routes   []route.Change
 	Messages []Message
+	// Urgent counts the messages, from the first, that may overtake the rest of this
+	// and of earlier outputs. The rest are changes of Paths.
+	Urgent int
 	// Resets holds the sessions whose neighbour said something unusable.
 	Resets []flood.Session
 	Moves  []headerspace.Class[composer.Move]
@@ -74,6 +80,9 @@ type Message struct {
 type Counters struct {
 	composer.Counters
 	Sent, Received, Malformed, Unknown uint64
+	// Verified counts the units of work that the queue has run, and Bypassed the
+	// packet sets that a failure has taken past it.
+	Verified, Bypassed uint64
 }
 
 // A Router's inputs only note what they affect, and Settle does the work.
@@ -84,7 +93,8 @@ type Router struct {
 	// tables also holds the planes that only neighbours run, so that a reload which
 	// adds one finds their paths already here.
 	tables   map[ident.Plane]*verify.Table
-	gaps     map[ident.Plane][]verify.Gap // kept between snapshots
+	fibs     map[ident.Plane]*verify.FIB // of the planes that use Update
+	work     work
 	composer *composer.Composer
 	policy   *policy.Table // nil when it must be compiled again
 	sources  policy.Sources
@@ -97,6 +107,7 @@ type Router struct {
 
 	counters Counters
 	out      Output
+	bulk     []Message
 }
 
 // New returns a router that has no neighbour yet.
@@ -105,7 +116,7 @@ func New(cfg Config, now time.Time) *Router {
 		name:     cfg.Name,
 		owners:   owner.New(cfg.Name, cfg.Seed, now),
 		tables:   map[ident.Plane]*verify.Table{},
-		gaps:     map[ident.Plane][]verify.Gap{},
+		fibs:     map[ident.Plane]*verify.FIB{},
 		sessions: map[ident.Router]*session{},
 	}
 	r.composer = composer.New(composer.Config{
@@ -120,7 +131,8 @@ func New(cfg Config, now time.Time) *Router {
 func (r *Router) Configure(now time.Time, s Settings) {
 	for _, name := range r.settings.Planes {
 		if !slices.Contains(s.Planes, name) {
-			r.Update(name, fib.Update{Replace: true})
+			delete(r.fibs, name)
+			r.Update(name, fib.Update{})
 		}
 	}
 	r.settings, r.policy = s, nil
@@ -128,6 +140,7 @@ func (r *Router) Configure(now time.Time, s Settings) {
 	for i, name := range s.Planes {
 		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
 	}
+	r.resetWork()
 	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace, Runs: s.Runs})
 	r.owners.Own(now, s.Prefixes)
 	r.owners.SetPolicy(now, uint64(policy.DigestOf(s.Policy)))
@@ -142,15 +155,29 @@ func (r *Router) table(name ident.Plane) *verify.Table {
 			t.Touch(all)
 		}
 		r.tables[name], r.neighbors = t, nil
+		r.resetWork()
 	}
 	return t
 }
 
 // Update changes the rules of one of the router's planes.
 func (r *Router) Update(plane ident.Plane, u fib.Update) {
+	if !slices.Contains(r.settings.Planes, plane) {
+		return
+	}
+	if r.fibs[plane] == nil {
+		r.fibs[plane] = new(verify.FIB)
+	}
+	revision, err := r.fibs[plane].Apply(u)
+	r.Revise(plane, revision, err)
+}
+
+// Revise is Update for a caller that keeps the plane's FIB, so as to change it in
+// another goroutine. It takes the results of FIB.Apply.
+func (r *Router) Revise(plane ident.Plane, revision *verify.Revision, err error) {
 	if slices.Contains(r.settings.Planes, plane) {
-		delete(r.gaps, plane)
-		r.fault(r.tables[plane].Apply(u))
+		r.tables[plane].Revise(revision)
+		r.fault(err)
 	}
 }
 
@@ -174,10 +201,12 @@ func (r *Router) SetInterfaces(all []netif.Interface) {
 	r.composer.SetAttached(subnets)
 }
 
-// Settle brings everything up to date with the inputs and the time.
+// Settle brings everything up to date with the inputs and the time, except for the
+// verification that must wait for a later slot.
 func (r *Router) Settle(now time.Time) Output {
 	planes := slices.Sorted(maps.Keys(r.tables))
 	if r.neighbors == nil {
+		r.work.failure = true
 		r.neighbors = adjacency.New(r.interfaces, r.peers)
 		for _, t := range r.tables {
 			t.SetNeighbors(r.neighbors)
@@ -198,19 +227,14 @@ func (r *Router) Settle(now time.Time) Output {
 		r.broadcast(a.Except, a.Message)
 	}
 
-	for _, name := range planes {
-		for changes := range r.tables[name].Settle() {
-			for _, e := range changes {
-				r.composer.Touch(e.Box)
-			}
-			r.broadcast("", &wire.Paths{Plane: name, Entries: changes})
-		}
-	}
-
+	r.verify(now)
 	composed := r.composer.Settle(now)
 	for changes := range wire.Batches(composed.Offers) {
 		r.broadcast("", &wire.Offers{Entries: changes})
+		r.bypass(now, changes)
 	}
+	r.work.failure = false
+	r.trackCover(now, composed.Moves)
 	r.greet(now, planes)
 	for _, m := range slices.Concat(owners.Send, composed.Send) {
 		r.send(r.sessions[m.To], wire.Encode(m.Message))
@@ -218,7 +242,9 @@ func (r *Router) Settle(now time.Time) Output {
 
 	out := r.out
 	out.Policy, out.Routes, out.Moves = composed.Policy, composed.Routes, composed.Moves
-	r.out = Output{}
+	out.Urgent, out.Messages = len(out.Messages), append(out.Messages, r.bulk...)
+	r.counters.Sent += uint64(len(out.Messages))
+	r.out, r.bulk = Output{}, nil
 	return out
 }
 
@@ -253,8 +279,10 @@ func (r *Router) Source(f headerspace.Family) netip.Addr {
 // Deadline returns when Settle is next due without an input.
 func (r *Router) Deadline() time.Time {
 	next := r.owners.Deadline()
-	if due, ok := r.composer.Deadline(); ok && due.Before(next) {
-		next = due
+	for _, deadline := range [...]func() (time.Time, bool){r.composer.Deadline, r.work.deadline, r.work.cover.deadline} {
+		if due, ok := deadline(); ok && due.Before(next) {
+			next = due
+		}
 	}
 	return next
 }

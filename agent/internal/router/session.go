@@ -73,7 +73,10 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 			r.composer.TouchHeard(e.Box)
 		}
 		return r.table(m.Plane).Receive(from, m.Entries)
-	case *wire.Offers, *wire.Probe, *wire.Claim:
+	case *wire.Offers:
+		r.work.failure = r.work.failure || slices.ContainsFunc(m.Entries, isBroken)
+		return r.composer.Receive(from, m)
+	case *wire.Probe, *wire.Claim:
 		return r.composer.Receive(from, m)
 	case *wire.Owned:
 		r.fault(r.owners.Receive(now, from, m))
@@ -85,24 +88,28 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 
 func (r *Router) send(s *session, payload []byte) {
 	if s != nil {
-		r.counters.Sent++
 		r.out.Messages = append(r.out.Messages, Message{s.Session, payload})
 	}
 }
 
 // broadcast tells changes to the neighbours that have had the whole tables.
 func (r *Router) broadcast(except ident.Router, m wire.Message) {
+	queue := &r.out.Messages
+	if _, ok := m.(*wire.Paths); ok {
+		queue = &r.bulk
+	}
 	payload := wire.Encode(m)
 	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
 		if s := r.sessions[name]; s.greeted && name != except {
-			r.send(s, payload)
+			*queue = append(*queue, Message{s.Session, payload})
 		}
 	}
 }
 
 // greet sends the whole tables to new neighbours. The owners go first, so that no
 // path is judged before its destination is known. The offers go last, led by an empty
-// message, and so tell the neighbour that it has had all reminders of claims.
+// message, and so tell the neighbour that it has had all reminders of claims. All of it
+// is urgent, which keeps it in that order.
 func (r *Router) greet(now time.Time, planes []ident.Plane) {
 	var fresh []*session
 	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {

@@ -39,6 +39,10 @@ type Plane struct {
 	Paths             *headerspace.Map[paths.Path]
 	Rules, Unmodelled int
 	Gaps              []verify.Gap
+	// Stale holds the packets whose entry in Paths awaits verification.
+	Stale *headerspace.Map[bool]
+	// Spare means that preferred planes cover every set.
+	Spare bool
 }
 
 // Counters returns the counters.
@@ -58,12 +62,9 @@ func (r *Router) Snapshot(now time.Time) *Snapshot {
 	for name, digest := range r.owners.Policies() {
 		s.Policies[name] = policy.Digest(digest)
 	}
-	for _, name := range r.settings.Planes {
+	for rank, name := range r.settings.Planes {
 		t := r.tables[name]
-		if _, ok := r.gaps[name]; !ok {
-			r.gaps[name] = t.Gaps(maxGaps)
-		}
-		p := Plane{Name: name, Paths: t.Paths(), Gaps: r.gaps[name]}
+		p := Plane{Name: name, Paths: t.Paths(), Gaps: t.Gaps(maxGaps), Stale: t.Stale(), Spare: rank >= r.Needed()}
 		p.Rules, p.Unmodelled = t.Rules()
 		s.Planes = append(s.Planes, p)
 	}
