@@ -2,7 +2,6 @@ package datapath
 
 import (
 	"errors"
-	"iter"
 	"slices"
 	"time"
 
@@ -116,11 +115,8 @@ func (s *Switch) tickConns() {
 }
 
 func (s *Switch) send(c *conn, xid openflow.XID, m openflow.Message) {
-	s.sendAll(c, xid, func(yield func(openflow.Message) bool) { yield(m) })
-}
-
-func (s *Switch) sendAll(c *conn, xid openflow.XID, messages iter.Seq[openflow.Message]) {
-	s.out.Sent = append(s.out.Sent, Sent{c.id, xid, messages})
+	_, packetIn := m.(openflow.PacketIn)
+	s.out.Sent = append(s.out.Sent, Sent{c.id, xid, func(yield func(openflow.Message) bool) { yield(m) }, packetIn})
 }
 
 // broadcast sends an asynchronous message to the connections that want it.

@@ -2,7 +2,6 @@ package datapath
 
 import (
 	"bytes"
-	"encoding/binary"
 	"maps"
 	"slices"
 	"time"
@@ -11,21 +10,6 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
-
-// A packet is a frame on its way through the switch, which owns the data.
-type packet struct {
-	inband.Packet
-	data []byte
-	in   openflow.PortNo
-	// control is whether it is IPv4 of the control channel.
-	control bool
-}
-
-func (s *Switch) parse(in openflow.PortNo, data []byte) (*packet, bool) {
-	headers, ok := inband.ParsePacket(data)
-	_, control := headers.Switch(s.config.Controller)
-	return &packet{headers, data, in, control && s.config.InBand() && isIP(headers.EtherType)}, ok
-}
 
 // EtherTypes returns those of the frames that flows wait for, in order. Zero stands for
 // every type but IP.
@@ -49,16 +33,11 @@ func (s *Switch) Receive(now time.Time, in openflow.PortNo, frame []byte) {
 		if !p.control || !own {
 			return
 		}
-		p.Dst, p.Src = inband.MAC(p.To.Addr()), s.mac
-		copy(p.data, p.Dst[:])
-		copy(p.data[len(p.Dst):], p.Src[:])
-		setTTL(p.data, 255)
+		p.originate()
 	} else if p.control {
-		// The TTL ends any loop that flows may form for a moment.
-		if own || p.data[ttlOffset] <= 1 {
+		if own || !p.age() {
 			return
 		}
-		setTTL(p.data, p.data[ttlOffset]-1)
 		if p.To.Addr() == s.config.Address && !s.config.Root() {
 			s.follow = in
 		}
@@ -86,16 +65,6 @@ func (s *Switch) admit(in *port, frame []byte) bool {
 		s.receiveKeepAlive(in, f.Payload)
 	}
 	return false
-}
-
-const ttlOffset, checksumOffset = 22, 24
-
-// setTTL also mends an IPv4 frame's checksum, as in RFC 1624.
-func setTTL(frame []byte, ttl uint8) {
-	sum := uint32(^binary.BigEndian.Uint16(frame[checksumOffset:])) + uint32(^(uint16(frame[ttlOffset]) << 8)) + uint32(ttl)<<8
-	sum = sum>>16 + sum&0xffff
-	frame[ttlOffset] = ttl
-	binary.BigEndian.PutUint16(frame[checksumOffset:], ^uint16(sum>>16+sum))
 }
 
 // pipeline applies the flows to a packet, and below them the bootstrap.

@@ -45,7 +45,7 @@ func (s *Switch) serve(c *conn, xid openflow.XID, request openflow.Message) (err
 	default:
 		parts, err := s.report(c, request)
 		if err == nil {
-			s.sendAll(c, xid, parts)
+			s.out.Sent = append(s.out.Sent, Sent{Conn: c.id, XID: xid, Messages: parts})
 		}
 		return err
 	}

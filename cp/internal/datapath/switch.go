@@ -68,6 +68,8 @@ type Sent struct {
 	Conn     ConnID
 	XID      openflow.XID
 	Messages iter.Seq[openflow.Message]
+	// Expendable is set for a packet-in, which a peer that is behind can do without.
+	Expendable bool
 }
 
 // A Switch is one router's switch.

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/magnalium/magnalium/internal/option"
+	"github.com/magnalium/magnalium/internal/keyfile"
 )
 
 // KeyEnv names the environment variable that may hold ConForm's keys.
@@ -33,7 +33,7 @@ func Keys(file, inherited string) ([][]byte, error) {
 	case file != "" && inherited != "":
 		return nil, fmt.Errorf("both --key-file and %s give a key: use one", KeyEnv)
 	case file != "":
-		key, err := option.NetworkKey(file)
+		key, err := keyfile.Read(file)
 		if err != nil {
 			return nil, fmt.Errorf("--key-file: %w", err)
 		}
