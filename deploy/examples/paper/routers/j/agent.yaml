@@ -1,0 +1,29 @@
+name: j
+interfaces:
+    - eth[1-9]*
+prefixes:
+    - 10.0.0.9/32
+    - fd00::9/128
+key_file: ../../secrets/key
+listen: :7181
+hello: 50ms
+repair: true
+planes:
+    - name: olsr
+      olsr:
+        table: 101
+        hello: 500ms
+        hello_min: 10ms
+        tc: 2.5s
+        tc_min: 20ms
+        advertise_all: true
+        cost:
+            - eth1=1
+policy:
+    - name: no-ssh
+      match: {dst: [10.0.0.8/32, 'fd00::8/128'], proto: [tcp], dport: ["22"]}
+      deny: true
+    - name: inspect
+      from: [a]
+      match: {dst: [10.0.0.8/32], proto: [udp]}
+      via: [f]

@@ -1,0 +1,22 @@
+name: r1
+interfaces:
+    - eth[1-9]*
+prefixes:
+    - 10.0.0.1/32
+    - fd00::1/128
+key_file: ../../secrets/key
+listen: 127.0.0.1:7181
+hello: 50ms
+repair: true
+planes:
+    - name: olsr
+      olsr:
+        table: 101
+        hello: 500ms
+        hello_min: 10ms
+        tc: 2.5s
+        tc_min: 20ms
+        advertise_all: true
+        cost:
+            - eth1=1
+            - eth2=1
