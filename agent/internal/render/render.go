@@ -84,6 +84,8 @@ func step(a report.Assignment) string {
 		return fmt.Sprintf("%s (%s)", a.Step, a.Requirement)
 	case a.Conflict != "":
 		return fmt.Sprintf("%s (conflict with %s)", a.Step, a.Conflict)
+	case a.Weak:
+		return fmt.Sprintf("%s (weak)", a.Step)
 	}
 	return string(a.Step)
 }
@@ -137,8 +139,16 @@ var stateLegend = map[flood.State]string{
 
 // Neighbors writes the neighbours.
 func Neighbors(doc report.Neighbors) string {
-	t := table{{"NEIGHBOUR", "INTERFACE", "STATE", "POLICY", "QUALITY", "FOR", "MAC"}}
-	legend := "\nQUALITY is the share of its recent hellos that arrived.\n"
+	t := table{{"NEIGHBOUR", "INTERFACE", "STATE", "POLICY", "QUALITY", "FOR", "MAC", "SOURCE", "LINK"}}
+	legend := "\nQUALITY runs from 0 to 1. It is the worst that either end measures, and SOURCE says how.\n"
+	explain := func(word, meaning string) {
+		if !strings.Contains(legend, meaning) {
+			legend += fmt.Sprintf("%s: %s.\n", word, meaning)
+		}
+	}
+	if doc.Moving {
+		legend += "This router is moving: its links churn, so others avoid passing through it.\n"
+	}
 	for _, n := range doc.Neighbors {
 		policy := "-"
 		if n.PolicyMismatch != "" {
@@ -147,10 +157,24 @@ func Neighbors(doc report.Neighbors) string {
 		} else if n.State == flood.StateUp {
 			policy = "same"
 		}
-		t.add(string(n.Name), n.Interface, string(n.State), policy, fmt.Sprintf("%.2f", n.Quality), time.Since(n.Since).Round(time.Second).String(), n.MAC)
-		if meaning := stateLegend[n.State]; !strings.Contains(legend, meaning) {
-			legend += fmt.Sprintf("%s: %s.\n", n.State, meaning)
+		var marks []string
+		for _, m := range []struct {
+			set           bool
+			word, meaning string
+		}{
+			{n.Weak, "weak", "below the threshold or about to be, so it is used only if nothing sounder is on offer"},
+			{n.Moving, "moving", "the neighbour's links churn, so paths through it are weak"},
+			{n.Unsteady, "unsteady", "one end is moving, and has a steadier link"},
+			{n.Shared, "shared", "the medium is shared with other senders"},
+		} {
+			if m.set {
+				marks = append(marks, m.word)
+				explain(m.word, m.meaning)
+			}
 		}
+		t.add(string(n.Name), n.Interface, string(n.State), policy, fmt.Sprintf("%.2f", n.Quality), time.Since(n.Since).Round(time.Second).String(), n.MAC,
+			orDash(n.Source), orDash(strings.Join(marks, ",")))
+		explain(string(n.State), stateLegend[n.State])
 	}
 	return t.String() + legend
 }

@@ -15,10 +15,10 @@ import (
 // apart, as the kernel holds them: cutting every set by each would take minutes
 // for a large policy.
 type Census struct {
-	Verdicts            map[ident.Plane]map[verify.Verdict]int
-	Steps               map[composer.Step]int
-	Carried             map[ident.Plane]int
-	Standbys, Conflicts int
+	Verdicts                  map[ident.Plane]map[verify.Verdict]int
+	Steps                     map[composer.Step]int
+	Carried                   map[ident.Plane]int
+	Standbys, Conflicts, Weak int
 }
 
 // CensusOf counts the sets of a snapshot.
@@ -42,6 +42,9 @@ func CensusOf(s *router.Snapshot) Census {
 		c.Carried[a.plane()]++
 		if a.Rival != "" {
 			c.Conflicts++
+		}
+		if a.Weak {
+			c.Weak++
 		}
 		if a.Standby.IsValid() {
 			c.Standbys++

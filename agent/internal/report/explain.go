@@ -24,12 +24,16 @@ func (t *Trace) explain(p PlaneTrace, path paths.Path, a assigned) string {
 		return "kept for the grace time, although its route is no longer verified"
 	case p.Taken && a.Step == composer.Claimed:
 		return "taken: its next hop is on the claimed path"
+	case p.Taken && right && p.Weak && !a.Weak:
+		return "taken for one hop: its own path is weak, but its next hop has a sound one"
 	case p.Taken && right:
 		return "taken: it is right from here to the end"
 	case p.Taken:
 		return "taken for one hop, from where other planes deliver: " + flaw(p, path)
 	case !right:
 		return "refused: " + flaw(p, path)
+	case p.Weak && !a.Weak && a.Via.IsValid():
+		return "refused: it is right, but its path is weak and a sound one is on offer"
 	case slices.ContainsFunc(t.Planes, func(q PlaneTrace) bool { return q.Taken && q.Verdict == verify.OK }):
 		return fmt.Sprintf("right, but %s is preferred", a.Plane)
 	case !a.Claim.IsZero():

@@ -62,6 +62,9 @@ func (c Class) words() []string {
 
 func (a Assignment) words() []string {
 	words := append(texts(a.Path), string(a.Plane), string(a.Step), string(a.Outcome), a.Requirement)
+	if a.Weak {
+		words = append(words, "weak")
+	}
 	if a.Via != nil {
 		words = append(words, a.Via.Interface)
 	}

@@ -32,6 +32,8 @@ type Planes struct {
 	Planes []Plane      `json:"planes"`
 	// Steps counts the packet sets by the step that assigned them.
 	Steps map[composer.Step]int `json:"steps"`
+	// Weak counts those whose path in use is weak.
+	Weak int `json:"weak"`
 }
 
 // A Plane is the health of one control plane.
@@ -66,6 +68,10 @@ type Neighbors struct {
 	// Policy is the digest of this router's policy.
 	Policy    string     `json:"policy"`
 	Neighbors []Neighbor `json:"neighbors"`
+	// Threshold is the quality below which a link is weak.
+	Threshold float64 `json:"threshold"`
+	// Moving is whether this router's own links churn.
+	Moving bool `json:"moving"`
 }
 
 // A Neighbor is one router as heard on one interface.
@@ -81,6 +87,12 @@ type Neighbor struct {
 	Addresses      []netip.Addr `json:"addresses"`
 	Since          time.Time    `json:"since"`
 	LastHeard      time.Time    `json:"last_heard"`
+	// Source is the measure that Quality comes from, and the rest as in [flood.Neighbor].
+	Source   flood.Source `json:"source,omitempty"`
+	Weak     bool         `json:"weak"`
+	Unsteady bool         `json:"unsteady"`
+	Moving   bool         `json:"moving"`
+	Shared   bool         `json:"shared"`
 }
 
 // History is the document at /neighbors/history.

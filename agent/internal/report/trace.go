@@ -55,10 +55,14 @@ type Route struct {
 	Claim []ident.Router `json:"claim,omitempty"`
 	// Conflict is the router whose claim is in the way of this one's.
 	Conflict ident.Router `json:"conflict,omitempty"`
+	// Weak is whether the path in use is, and WeakPlanes names the planes that
+	// deliver by a weak path.
+	Weak       bool          `json:"weak,omitempty"`
+	WeakPlanes []ident.Plane `json:"weak_planes,omitempty"`
 }
 
 func (a assigned) route(s *router.Snapshot) Route {
-	return Route{a.Step, nextHop(s, a.Via), nextHop(s, a.Standby), a.Claim.Routers(), a.Rival}
+	return Route{a.Step, nextHop(s, a.Via), nextHop(s, a.Standby), a.Claim.Routers(), a.Rival, a.Weak, a.WeakPlanes.Names()}
 }
 
 // A PlaneTrace is where one plane would take a packet.
@@ -66,6 +70,7 @@ type PlaneTrace struct {
 	Name ident.Plane `json:"name"`
 	Judgement
 	Path []ident.Router `json:"path"`
+	Weak bool           `json:"weak,omitempty"`
 	// Taken is whether the packet leaves by the plane's next hop, and Why says why.
 	Taken bool   `json:"taken"`
 	Why   string `json:"why"`
@@ -104,7 +109,7 @@ func TraceOf(s *router.Snapshot, packet headerspace.Packet) Trace {
 	for _, plane := range s.Planes {
 		path, j := judge(s, plane, &p, owners.Value)
 		path = path.At(s.Name)
-		row := PlaneTrace{Name: plane.Name, Judgement: j, Path: path.Routers(), Taken: a.Via.IsValid() && a.Plane == plane.Name}
+		row := PlaneTrace{Name: plane.Name, Judgement: j, Path: path.Routers(), Weak: a.WeakPlanes.Has(plane.Name), Taken: a.Via.IsValid() && a.Plane == plane.Name}
 		row.Why = t.explain(row, path, a)
 		t.Planes = append(t.Planes, row)
 	}
@@ -122,6 +127,9 @@ func TraceOf(s *router.Snapshot, packet headerspace.Packet) Trace {
 		t.blame(s, a, s.Policy.Demand(&p).Claimed(), s.Owners.AtMirror(&p).Value)
 	default:
 		t.Reason = reason(a.Assignment, owners.Value)
+	}
+	if a.Weak {
+		t.Reason += "; the path is weak, and no sounder one is on offer"
 	}
 	return t
 }
@@ -150,6 +158,16 @@ func (t *Trace) blame(s *router.Snapshot, a assigned, claimed bool, sources iden
 }
 
 func reason(a composer.Assignment, owners ident.Group) string {
+	if !a.Weak && !a.WeakPlanes.IsEmpty() {
+		switch a.Step {
+		case composer.Verified:
+			return fmt.Sprintf("%s is the most preferred plane that is right and not weak", a.Plane)
+		case composer.Proposed:
+			return fmt.Sprintf("every plane that is right is weak, and the next hop of %s has a sound path", a.Plane)
+		case composer.Repair:
+			return "every plane that is right is weak, so a neighbour with a sound path is used"
+		}
+	}
 	switch a.Step {
 	case composer.Local:
 		return "this router owns the destination"

@@ -32,6 +32,8 @@ type State struct {
 	// ReloadError is why the last reload was refused, if it was.
 	ReloadError            string
 	Reloads, FailedReloads uint64
+	// Threshold is the quality below which a link is weak.
+	Threshold float64
 	// Version differs for each state that is published, across restarts too.
 	Version uint64
 }

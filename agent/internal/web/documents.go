@@ -45,7 +45,7 @@ func (s *site) history(state *store.State) report.History {
 
 func planes(state *store.State) report.Planes {
 	census := report.CensusOf(state.Tables)
-	doc := report.Planes{Router: state.Tables.Name, Planes: []report.Plane{}, Steps: census.Steps}
+	doc := report.Planes{Router: state.Tables.Name, Planes: []report.Plane{}, Steps: census.Steps, Weak: census.Weak}
 	for _, plane := range state.Tables.Planes {
 		source := state.Sources[plane.Name]
 		row := report.Plane{
@@ -80,7 +80,8 @@ func planeProblems(plane router.Plane, source store.Source) []string {
 
 func (s *site) neighbors(state *store.State) report.Neighbors {
 	tables := state.Tables
-	doc := report.Neighbors{Router: tables.Name, Policy: tables.Policy.Digest.String(), Neighbors: []report.Neighbor{}}
+	doc := report.Neighbors{Router: tables.Name, Policy: tables.Policy.Digest.String(), Neighbors: []report.Neighbor{}, Threshold: state.Threshold}
+	doc.Moving = s.Moving != nil && s.Moving()
 	for _, n := range s.Neighbors() {
 		var mismatch string
 		if digest, known := tables.Policies[n.Name]; known && n.State == flood.StateUp && digest != tables.Policy.Digest {
@@ -89,6 +90,7 @@ func (s *site) neighbors(state *store.State) report.Neighbors {
 		doc.Neighbors = append(doc.Neighbors, report.Neighbor{
 			Name: n.Name, Interface: tables.Neighbors.InterfaceName(n.Link), State: n.State, Quality: n.Quality, PolicyMismatch: mismatch,
 			MAC: net.HardwareAddr(n.MAC[:]).String(), Addresses: append([]netip.Addr{}, n.Addrs...), Since: n.Since, LastHeard: n.LastHeard,
+			Source: n.Source, Weak: n.Weak, Unsteady: n.Unsteady, Moving: n.Moving, Shared: n.Shared,
 		})
 	}
 	return doc

@@ -34,7 +34,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	census := report.CensusOf(state.Tables)
 	<-c.walker
 	out.planes(state, census)
-	out.neighbors(c.neighbors(state).Neighbors)
+	out.neighbors(c.neighbors(state))
 	out.frames(c.Frames())
 
 	k := c.Kernel()
@@ -95,6 +95,7 @@ func (s series) planes(state *store.State, census report.Census) {
 		s.gauge("assigned_sets", "Packet sets, by the step that assigned them.", float64(census.Steps[step]), "step", string(step))
 	}
 	s.gauge("claim_conflicts", "Packet sets whose claim is kept out by that of another router.", float64(census.Conflicts))
+	s.gauge("weak_sets", "Packet sets whose path in use is weak.", float64(census.Weak))
 	s.gauge("standby_sets", "Packet sets that have a standby in the kernel.", float64(census.Standbys))
 	for _, plane := range state.Tables.Planes {
 		name, source := string(plane.Name), state.Sources[plane.Name]
@@ -112,17 +113,21 @@ func (s series) planes(state *store.State, census report.Census) {
 	}
 }
 
-func (s series) neighbors(rows []report.Neighbor) {
+func (s series) neighbors(doc report.Neighbors) {
+	s.gauge("moving", "Whether this router's links churn.", truth(doc.Moving))
 	states := map[flood.State]int{
 		flood.StateUp: 0, flood.StateOneWay: 0, flood.StateLost: 0, flood.StateWrongKey: 0, flood.StateUnknownVersion: 0, flood.StateDuplicateName: 0,
 	}
 	mismatched := map[ident.Router]bool{}
-	for _, n := range rows {
+	for _, n := range doc.Neighbors {
 		if n.PolicyMismatch != "" {
 			mismatched[n.Name] = true
 		}
 		if states[n.State]++; n.State == flood.StateUp {
-			s.gauge("neighbor_quality", "The share of a neighbour's hellos that arrive.", n.Quality, "neighbor", string(n.Name), "interface", n.Interface)
+			link := []string{"neighbor", string(n.Name), "interface", n.Interface}
+			s.gauge("neighbor_quality", "The quality of the link to a neighbour, from 0 to 1.", n.Quality, link...)
+			s.gauge("neighbor_weak", "Whether the link is below the threshold, or about to be.", truth(n.Weak), link...)
+			s.gauge("neighbor_moving", "Whether the neighbour says that its links churn.", truth(n.Moving), link...)
 		}
 	}
 	s.gauge("policy_mismatch_neighbors", "Neighbours whose policy differs from ours.", float64(len(mismatched)))
@@ -139,6 +144,16 @@ func (s series) frames(n flood.Counters) {
 	s.counter("frames_unsent_total", "Frames that the kernel would not take.", n.Unsent)
 	s.counter("frames_retransmitted_total", "Segments sent again.", n.Retransmitted)
 	s.counter("session_resets_total", "Sessions with a neighbour that this router started afresh.", n.Resets)
+	s.counter("frames_hello_bytes_total", "Bytes of the hellos sent.", n.HelloBytes)
+	s.counter("frames_broadcast_total", "Frames that served several neighbours.", n.Broadcasts)
+	s.counter("frames_saved_bytes_total", "Bytes that broadcasts did not have to repeat.", n.SavedBytes)
+	s.counter("frames_throttled_total", "Times that frames waited for a byte budget.", n.Throttled)
+	s.counter("links_weakened_total", "Times that this router found a link weak.", n.Weakened)
+	s.counter("links_weakened_early_total", "Those of them when it was still above the threshold.", n.Predicted)
+	s.counter("link_drops_total", "Failures to reach a neighbour that the kernel or a radio reported.", n.Drops)
+	for result, count := range map[string]uint64{"ok": n.Readings, "refused": n.BadReadings} {
+		s.counter("quality_readings_total", "Lines of the quality feed.", count, "result", result)
+	}
 	for reason, count := range map[string]uint64{
 		"unauthenticated": n.Unauthenticated, "replayed": n.Replayed, "unproven": n.Unproven, "truncated": n.Truncated, "malformed": n.Malformed,
 		"unknown-version": n.UnknownVersion, "unknown-type": n.UnknownType, "misdirected": n.Misdirected, "crowded": n.Crowded,

@@ -20,6 +20,8 @@ type Sources struct {
 	Neighbors func() []flood.Neighbor
 	Frames    func() flood.Counters
 	Kernel    func() kernel.Status
+	// Moving may be nil, for a router that never moves.
+	Moving func() bool
 }
 
 type site struct {

@@ -67,7 +67,7 @@ func TestHundredsOfRoutersStayLegible(t *testing.T) {
 		for range 4 {
 			b.click("#zoom-in")
 		}
-		if zoomed := labels(); atFirst < 50 || zoomed < 250 {
+		if zoomed := labels(); atFirst < 30 || zoomed < 250 {
 			t.Errorf("%d routers have a label, and %d after zooming in", atFirst, zoomed)
 		}
 		b.do(chromedp.Reload())

@@ -107,9 +107,9 @@ func tracing(b *browser, l *lab.Lab) {
 func keyboard(b *browser, _ *lab.Lab) {
 	b.do(chromedp.Focus(chromedp.CSS("#arrange")), chromedp.KeyEvent(kb.Tab))
 	b.awaitEach(":focus", "e.dataset.router", "a")
-	b.do(chromedp.KeyEvent(kb.ArrowRight + kb.ArrowRight + kb.Enter))
-	b.awaitText("#traced", "Owner d (10.0.0.4/32)")
-	b.awaitEach(":focus", "e.dataset.router", "d")
+	b.do(chromedp.KeyEvent(kb.ArrowRight + kb.ArrowRight + kb.ArrowRight + kb.Enter))
+	b.awaitText("#traced", "Owner e (10.0.0.5/32)")
+	b.awaitEach(":focus", "e.dataset.router", "e")
 	b.do(chromedp.KeyEvent("/"))
 	b.awaitEach(":focus", "e.name", "q")
 }
@@ -117,12 +117,13 @@ func keyboard(b *browser, _ *lab.Lab) {
 func cutting(b *browser, l *lab.Lab) {
 	b.enter(searchField, "10.0.0.4 static")
 	b.awaitEach(rows, text, "10.0.0.4/32 static ok a → b → d")
+	b.click(`[data-router="d"]`)
 	b.enter(dstField, "10.0.")
 	before := b.each(nodes, positions)
 
-	_, err := l.Cut(lab.Span{A: "b", B: "d"})
+	_, err := l.Cut(lab.Span{A: "d", B: "b"})
 	must(b.t, err)
-	b.awaitText("#traced", "delivered by backup", "a → c → d", "refused: ")
+	b.awaitText("#traced", "delivered by backup", "a → c → d", "refused: the link from b to d is down")
 	b.awaitEach(inUse, strandName, "backup a c", "backup c d")
 	b.awaitText(rows, "static link-down a → b → d")
 	b.awaitEach("[data-down]", "e.dataset.down", "b d")
@@ -145,7 +146,7 @@ func paging(b *browser, l *lab.Lab) {
 			c.Prefixes = append(c.Prefixes, netip.MustParsePrefix(sets[i]))
 		}
 	})
-	b.awaitText("#problems li:first-child", "packet sets are dropped")
+	b.awaitText("#problems li:first-child", "packet sets dropped")
 	b.enter(searchField, "172.16 static black")
 	for page := range slices.Chunk(sets, 20) {
 		b.awaitEach(rows+" button", text, page...)

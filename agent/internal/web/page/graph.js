@@ -7,7 +7,7 @@ import {onViewChange, project, resetView, reveal} from './view.js';
 
 // Above crowd routers the picture is taller and its lines are finer.
 const crowd = 40;
-const letterWidth = 7.5, lineHeight = 14, longestLabel = 20;
+const letterWidth = 7.5, lineHeight = 16, labelDrop = 9, longestLabel = 20;
 
 const hidden = new Set();
 let paths, trace, neighbors = [], planes = [];
@@ -54,9 +54,9 @@ function drawLink(link, all, traced) {
   if (!a || !b) return undefined;
   const length = Math.hypot(b.x - a.x, b.y - a.y) || 1, angle = Math.atan2(b.y - a.y, b.x - a.x) * 180 / Math.PI;
   const lanes = planes.filter(p => !hidden.has(p) && (link.strands.has(p) || all?.strands.has(p)));
-  const gap = Math.min(7, Math.max(2, screen.hop / 11)), size = Math.min(6, Math.max(3, screen.hop / 8));
+  const gap = Math.min(7, Math.max(2, screen.hop / 14)), size = Math.min(6, Math.max(3, screen.hop / 8));
   const strands = lanes.map((plane, i) => {
-    const s = link.strands.get(plane), y = gap * (i - (lanes.length - 1) / 2);
+    const s = link.strands.get(plane), y = gap * (i - (lanes.length - 1) / 2) * (b.x < a.x ? -1 : 1);
     if (!s) return undefined;
     const kind = s.carries ? 'carries' : s.right ? 'right' : 'wrong', way = s.to === link.b ? size : -size;
     return svg('g', {class: colourOf(plane)},
@@ -77,21 +77,26 @@ function drawCross({a, b}) {
 
 const labelOf = name => ([...name].length > longestLabel ? `${[...name].slice(0, longestLabel - 1).join('')}…` : name);
 
-// legible returns the routers whose labels overlap no label that matters more.
-function legible() {
+// legible returns the routers whose labels cover no router, and no label that matters
+// more. Those of this router and of a traced path may cover a router.
+function legible(radius) {
   const first = new Set([paths.router, ...(trace?.owners ?? []), ...(trace?.path ?? [])]);
   const names = [...first, ...paths.routers.map(r => r.name).filter(name => !first.has(name))];
-  const shown = new Map();
+  const dots = paths.routers.map(r => ({...screen.at.get(r.name), across: radius, down: radius}));
+  const shown = new Set(), labels = [];
   for (const name of names.filter(n => screen.at.has(n))) {
-    const box = {...screen.at.get(name), half: labelOf(name).length * letterWidth / 2 + 6};
-    if (![...shown.values()].some(o => Math.abs(o.x - box.x) < o.half + box.half && Math.abs(o.y - box.y) < 1.6 * lineHeight)) shown.set(name, box);
+    const {x, y} = screen.at.get(name), box = {x, y: y + radius + labelDrop, across: labelOf(name).length * letterWidth / 2 + 2, down: lineHeight / 2};
+    const hits = o => Math.abs(o.x - box.x) < o.across + box.across && Math.abs(o.y - box.y) < o.down + box.down;
+    if (labels.some(hits) || (!first.has(name) && dots.some(hits))) continue;
+    labels.push(box);
+    shown.add(name);
   }
   return shown;
 }
 
 function drawNodes() {
   const inside = screen.hop > 36 && paths.routers.every(r => r.name.length <= 3);
-  const radius = inside ? 14 : Math.min(8, Math.max(2.5, screen.hop / 7)), shown = legible();
+  const radius = inside ? 14 : Math.min(8, Math.max(2.5, screen.hop / 11)), shown = legible(radius);
   const stop = paths.routers.some(r => r.name === focused) ? focused : paths.router;
   return paths.routers.map(r => {
     const {x, y} = screen.at.get(r.name), self = r.name === paths.router;
@@ -101,7 +106,7 @@ function drawNodes() {
       transform: `translate(${x} ${y})`, role: 'button', 'aria-label': about, tabindex: r.name === stop ? 0 : -1,
       'data-router': r.name, 'data-trace': r.address,
     }, svg('title', {}, about), svg('circle', {r: self ? Math.max(radius, 6) : radius}),
-    svg('text', inside ? {} : {class: ['below', !shown.has(r.name) && 'covered'], y: radius + 9}, labelOf(r.name)));
+    svg('text', inside ? {} : {class: ['below', !shown.has(r.name) && 'covered'], y: radius + labelDrop}, labelOf(r.name)));
   });
 }
 

@@ -16,7 +16,7 @@ const errors = {};
 function showWhole() {
   if (!health || !planes) return;
   showProblems(health, planes, neighbors);
-  showPaths(paths, planes.planes.map(p => p.name), neighbors);
+  showPaths(paths, planes.planes.map(p => p.name), neighbors.neighbors);
 }
 
 // updateEvents asks again for the last event that it has. If that is not what comes,
@@ -32,7 +32,7 @@ async function updateEvents(signal) {
 async function glance() {
   const signal = AbortSignal.timeout(patience);
   let history;
-  [health, {neighbors}, history] = await Promise.all(['healthz', 'neighbors', 'neighbors/history'].map(route => ask(route, {}, signal)));
+  [health, neighbors, history] = await Promise.all(['healthz', 'neighbors', 'neighbors/history'].map(route => ask(route, {}, signal)));
   lastAnswer = Date.now();
   document.title = `${health.router} · Magnalium`;
   patch($('#router'), health.router);

@@ -27,7 +27,7 @@ const columns = {
   assignments: {
     Packets: sets,
     Plane: row => cell(planeName(row.plane)),
-    Step: row => cell(tag(row.step), note(row.requirement), note(row.conflict && `conflict with ${row.conflict}`)),
+    Step: row => cell(tag(row.step), row.weak && [' ', tag('weak')], note(row.requirement), note(row.conflict && `conflict with ${row.conflict}`)),
     Via: row => cell(hopText(row.via)),
     Standby: row => cell(hopText(row.standby)),
     Path: path,

@@ -9,8 +9,8 @@ import {colourOf, hopText, pathText, planeName, tag} from './parts.js';
 const form = $('#packet'), out = $('#traced'), ask = latest();
 // packet is what was submitted, and not what is being typed.
 let packet = {};
-// refused is the last question that the agent found fault with. It is not asked again.
-let refused;
+// A packet that the agent finds fault with is not asked about again.
+let refused = false;
 
 function show(t) {
   const facts = [
@@ -23,10 +23,10 @@ function show(t) {
     ['Beware', t.policy_differs && html('span', {class: 'warn'}, `another policy is enforced at ${t.policy_differs.join(', ')}`)],
   ];
   patch(out,
-    html('p', {id: 'outcome'}, tag(t.outcome), t.plane && [' by ', html('b', {}, planeName(t.plane))]),
+    html('p', {id: 'outcome'}, tag(t.outcome), t.plane && [' by ', html('b', {}, planeName(t.plane))], t.weak && [' ', tag('weak')]),
     html('dl', {}, facts.filter(([, value]) => value).map(([name, value]) => [html('dt', {}, name), html('dd', {}, value)])),
     html('ol', {}, t.planes.map(p => html('li', {class: colourOf(p.name)},
-      html('p', {}, html('b', {}, p.name), ' ', tag(p.verdict), ' ', pathText(p.path)),
+      html('p', {}, html('b', {}, p.name), ' ', tag(p.verdict), ' ', p.weak && [tag('weak'), ' '], pathText(p.path)),
       html('p', {class: [!p.taken && 'muted']}, p.why)))));
 }
 
@@ -41,23 +41,22 @@ export async function updateTrace() {
     say('muted', 'Enter an address, or pick a router or a packet set, to see where the packet goes and why each plane was taken or refused.');
     return;
   }
-  const params = {...packet};
-  for (const end of ['dst', 'src']) if (params[end]) params[end] = addressOf(params[end]) ?? params[end];
-  if (JSON.stringify(params) === refused) return;
+  if (refused) return;
   try {
-    const doc = await ask('trace', params);
+    const doc = await ask('trace', packet);
     if (!doc) return;
     show(doc);
-    highlight({...doc, dst: params.dst});
+    highlight({...doc, dst: packet.dst});
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
-    refused = JSON.stringify(params);
+    refused = true;
     say('bad', error.message);
   }
 }
 
 function submit(values) {
-  [packet, refused] = [values, undefined];
+  [packet, refused] = [values, false];
+  for (const end of ['dst', 'src']) if (packet[end]) packet[end] = addressOf(packet[end]) ?? packet[end];
   remember(form, packet);
   updateTrace().catch(error => say('bad', `The agent does not answer: ${error.message}`));
 }

@@ -4,7 +4,7 @@ import {$} from './dom.js';
 
 const margin = 30, maxZoom = 40;
 // A picture is stretched this much at most to fill the window, and a hop is no longer than maxHop.
-const maxStretch = 1.7, maxHop = 190;
+const maxStretch = 2, maxHop = 190;
 
 const frame = $('#graph');
 let zoom = 1, pan = {x: 0, y: 0};
