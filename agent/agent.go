@@ -107,7 +107,7 @@ func signing(keys [][]byte) (key []byte, others [][]byte) {
 }
 
 func settings(cfg *config.Config) router.Settings {
-	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy, Runs: cfg.Runs}
+	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy, Runs: cfg.Runs, Budget: cfg.Resources.Budget()}
 	for _, p := range cfg.Planes {
 		s.Planes = append(s.Planes, p.Name)
 	}

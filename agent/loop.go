@@ -147,7 +147,8 @@ func (l *loop) settle() {
 		for i, m := range out.Messages {
 			messages[i] = ether.Message(m)
 		}
-		l.port.Send(messages)
+		l.port.SendUrgent(messages[:out.Urgent])
+		l.port.Send(messages[out.Urgent:])
 	}
 	for _, s := range out.Resets {
 		l.port.Reset(s)

@@ -35,14 +35,15 @@ type Config struct {
 	Interfaces []string
 	Prefixes   []netip.Prefix
 	// KeyFile is "" only if the network is insecure.
-	KeyFile string
-	Listen  string
-	Hello   time.Duration
-	Repair  bool
-	Grace   time.Duration
-	Planes  []Plane
-	Policy  []policy.Requirement
-	Radio   flood.Radio
+	KeyFile   string
+	Listen    string
+	Hello     time.Duration
+	Repair    bool
+	Grace     time.Duration
+	Planes    []Plane
+	Policy    []policy.Requirement
+	Resources Resources
+	Radio     flood.Radio
 	// QualityFeed is the socket for readings of link quality, or "".
 	QualityFeed string
 
@@ -107,6 +108,7 @@ func (c *Config) readers(insecure *bool, policy reader) map[string]reader {
 		"grace":            into(&c.Grace, duration(0, time.Hour)),
 		"planes":           listInto(&c.Planes, router.MaxPlanes, c.plane),
 		"policy":           policy,
+		"resources":        c.Resources.read,
 		"link_quality":     c.linkQuality,
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/composer/kernel"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/unixsock"
+	"github.com/magnalium/magnalium/resource"
 )
 
 const maxArguments = 1024
@@ -22,6 +23,7 @@ type Plane struct {
 	Table   uint32
 	Feed    string
 	Command []string
+	Limits  resource.Limits
 	// OLSR is set for the bundled router, and then Table is the one that it fills.
 	OLSR *OLSR
 }
@@ -40,6 +42,7 @@ func (c *Config) plane(v value) (Plane, error) {
 	err := v.fields(map[string]reader{
 		"name":     into(&p.Name, name[ident.Plane]),
 		"table":    into(&p.Table, table),
+		"limits":   into(&p.Limits, limits),
 		"feed":     into(&p.Feed, socketPath),
 		"command":  into(&p.Command, command),
 		"openflow": unsupported,

@@ -27,6 +27,18 @@ type Config struct {
 	Planes         []PlaneConfig  `yaml:"planes"`
 	Policy         []Requirement  `yaml:"policy,omitempty"`
 	LinkQuality    LinkQuality    `yaml:"link_quality"`
+	Resources      Resources      `yaml:"resources,omitempty"`
+}
+
+// Resources is the part of a Config that shares out the router.
+type Resources struct {
+	Enabled *bool `yaml:"enabled,omitempty"`
+}
+
+// Limits bound the processes of a plane.
+type Limits struct {
+	CPU    float64 `yaml:"cpu,omitempty"`
+	Memory string  `yaml:"memory,omitempty"`
 }
 
 // LinkQuality is the part of a Config for links that fade.
@@ -40,6 +52,7 @@ type PlaneConfig struct {
 	Name    ident.Plane `yaml:"name"`
 	Table   int         `yaml:"table,omitempty"`
 	Feed    string      `yaml:"feed,omitempty"`
+	Limits  Limits      `yaml:"limits,omitempty"`
 	Command []string    `yaml:"command,omitempty"`
 	OLSR    *OLSRConfig `yaml:"olsr,omitempty"`
 }
