@@ -76,8 +76,7 @@ const (
 	CookieDiscovery = 0x4d47<<48 + iota
 	CookieChannel
 	CookieRouting
-	// CookieFree is the first that a further application may take.
-	CookieFree
+	CookieFabric
 )
 
 // The priorities of table 0. Data lies below all that keeps the control channel.

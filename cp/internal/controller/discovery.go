@@ -76,13 +76,14 @@ var ToController = openflow.Output{Port: openflow.PortController, MaxLength: ope
 
 // explore looks for the far end of a port that is up and has none.
 func (sw *Switch) explore(p *Port) {
-	if p.unexplored() {
+	if p.Unexplored() {
 		p.probe()
 		sw.pulse.eager = eagerBeats
 	}
 }
 
-func (p *Port) unexplored() bool { return p.Up() && p.peers() == 0 }
+// Unexplored reports whether the port is up and has no link that is.
+func (p *Port) Unexplored() bool { return p.Up() && p.peers() == 0 }
 
 // beat sends a heartbeat if one is due. None is sent while the last is unanswered, so
 // that a slow switch or path is given no more to do.
@@ -92,7 +93,7 @@ func (sw *Switch) beat() {
 		return
 	}
 	period := sw.Period()
-	if pulse.eager > 0 && slices.ContainsFunc(sw.ports, (*Port).unexplored) {
+	if pulse.eager > 0 && slices.ContainsFunc(sw.ports, (*Port).Unexplored) {
 		period = sw.c.Interval
 	}
 	if !sw.c.Due(pulse.last.Add(period)) {
@@ -168,9 +169,13 @@ func (sw *Switch) discover(m openflow.PacketIn) bool {
 	if len(b) != senderLength+tagLength || !hmac.Equal(b[senderLength:], sw.c.tag(b[:senderLength])) {
 		return true
 	}
-	if sender := sw.c.Switch(openflow.DatapathID(binary.BigEndian.Uint64(b))); sender != nil && sender != sw {
-		from, to := sender.Port(openflow.PortNo(binary.BigEndian.Uint32(b[8:]))), sw.Port(m.Match.InPort())
-		if from != nil && to != nil && from.Up() && to.Up() {
+	sender, to := sw.c.Switch(openflow.DatapathID(binary.BigEndian.Uint64(b))), sw.Port(m.Match.InPort())
+	switch {
+	case sender == nil || to == nil || !to.Up():
+	case sender == sw:
+		to.Looped = sw.c.now
+	default:
+		if from := sender.Port(openflow.PortNo(binary.BigEndian.Uint32(b[8:]))); from != nil && from.Up() {
 			sw.c.hear(from, to)
 		}
 	}

@@ -103,7 +103,7 @@ func (s *session) establish(h *handshake) error {
 		sw.session.end("a new connection replaces it")
 	}
 	sw.Address, sw.Local, sw.Native = s.remote, s.local, h.identity != nil
-	sw.identity, sw.description, sw.refusal, sw.pulse = inband.Identity{}, h.description, nil, pulse{}
+	sw.identity, sw.description, sw.pulse = inband.Identity{}, h.description, pulse{}
 	if sw.Native {
 		sw.identity = *h.identity
 	}
@@ -140,7 +140,7 @@ func (s *session) establish(h *handshake) error {
 // identity has changed.
 func (s *session) notice(m openflow.Experimenter) {
 	switch {
-	case m.Experimenter != inband.Experimenter:
+	case m.Experimenter != inband.Experimenter || m.Type != inband.TypeChanged:
 	case s.sw != nil:
 		s.sw.identify()
 	default:

@@ -72,8 +72,8 @@ type LinkView struct {
 	Since time.Time    `json:"since"`
 }
 
-// rivalMemory is how long two names for one datapath id are reported.
-const rivalMemory = time.Minute
+// complaintMemory is how long a passing fault is reported.
+const complaintMemory = time.Minute
 
 // Report describes the controller and its applications.
 func (c *Controller) Report(now time.Time) *Report {
@@ -94,10 +94,10 @@ func (c *Controller) Report(now time.Time) *Report {
 			r.Complain("datapaths %s and %s are both named %s", other.ID, sw.ID, sw.Name)
 		}
 		names[sw.Name] = sw
-		if now.Sub(sw.rivalSeen) < rivalMemory {
+		if now.Sub(sw.rivalSeen) < complaintMemory {
 			r.Complain("%s and %s have both connected as datapath %s, from %s", sw.rival, sw.Name, sw.ID, sw.Address)
 		}
-		if sw.refusal != nil {
+		if now.Sub(sw.refusedAt) < complaintMemory {
 			r.Complain("%s has refused a message: %v", sw.Name, sw.refusal)
 		}
 	}

@@ -141,7 +141,7 @@ func (s *session) answer(xid openflow.XID, m openflow.Message) {
 			s.c.Log.Warn("a switch refused a message", "switch", s, "error", refusal.Code)
 		}
 		if s.sw != nil {
-			s.sw.refusal = refusal.Code
+			s.sw.refusal, s.sw.refusedAt = refusal.Code, s.c.now
 		}
 	}
 }

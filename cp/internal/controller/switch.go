@@ -33,8 +33,9 @@ type Switch struct {
 	description string
 	heard       time.Time
 	pulse       pulse
-	// refusal is the latest error in this session.
-	refusal error
+	// refusal is the latest error that it has sent.
+	refusal   openflow.Code
+	refusedAt time.Time
 	// rival is another name under which this datapath id has connected.
 	rival     ident.Router
 	rivalSeen time.Time
@@ -47,6 +48,8 @@ type Port struct {
 	// Weight, the cost of sending by it, is at least 1. Capacity is in bits a second.
 	Weight   uint32
 	Capacity uint64
+	// Looped is when it last heard its own switch's discovery frame.
+	Looped time.Time
 
 	links []*Link
 }
@@ -108,6 +111,23 @@ func (sw *Switch) Barrier(done func()) {
 	if s := sw.session; s != nil {
 		s.barrier = append(s.barrier, done)
 		s.enqueue()
+	}
+}
+
+// Try sends a message that has no reply, and calls done once the switch has acted on it,
+// with its refusal or else nil. If the session ends first, it is never called.
+func (sw *Switch) Try(m openflow.Message, done func(refusal error)) {
+	if s := sw.session; s != nil {
+		xid, refusal := s.xid+1, error(nil)
+		s.request(m, func(m openflow.Message) {
+			if e, ok := m.(openflow.Error); ok {
+				refusal = e.Code
+			}
+		})
+		sw.Barrier(func() {
+			delete(s.pending, xid)
+			done(refusal)
+		})
 	}
 }
 

@@ -216,8 +216,8 @@ func (a *App) ready(e controller.Ready) {
 			}
 		}
 	}
-	a.consult(n)
-	if n == a.root {
+	if a.consult(n); n == a.root {
+		a.consultAll()
 		a.renew(n)
 	}
 }

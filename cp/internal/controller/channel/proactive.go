@@ -9,7 +9,7 @@ import (
 // consult adds the ways that the catalogue knows from a node and to it (Fongen VII). It
 // names ports, whose numbers are known only once their switch has connected.
 func (a *App) consult(n *node) {
-	if a.config.Bootstrap != inband.Proactive || !n.ready() || n.sw.Entry == nil {
+	if a.config.Bootstrap != inband.Proactive || a.root.sw == nil || !n.ready() || n.sw.Entry == nil {
 		return
 	}
 	for _, listed := range n.sw.Entry.Ports {
@@ -18,7 +18,7 @@ func (a *App) consult(n *node) {
 			continue
 		}
 		peer := a.root
-		if a.root.sw == nil || a.root.sw.Entry != listed.Peer {
+		if a.root.sw.Entry != listed.Peer {
 			if peer = a.node(listed.Peer.Address); peer == nil {
 				continue
 			}
@@ -42,16 +42,20 @@ func (a *App) consult(n *node) {
 	}
 }
 
+// consultAll is for when the catalogue, or the root's place in it, has become known.
+func (a *App) consultAll() {
+	for _, n := range append([]*node{a.root}, a.nodes...) {
+		a.consult(n)
+	}
+}
+
 // recatalogue drops the ways that only the old catalogue vouched for, and takes the new one's.
 func (a *App) recatalogue() {
 	if a.config.Bootstrap == inband.Proactive {
 		for _, n := range a.nodes {
 			n.ways = slices.DeleteFunc(n.ways, func(w *way) bool { return !w.proven && w != n.uplink })
 		}
-		a.consult(a.root)
-		for _, n := range slices.Clone(a.nodes) {
-			a.consult(n)
-		}
+		a.consultAll()
 		a.unplanned = true
 	}
 	if a.conform != nil {

@@ -35,6 +35,9 @@ func (a *App) attempted(n *node, w *way, packet inband.Packet, frame []byte) {
 		a.Counters.Suppressed++
 		return
 	}
+	if n.uplink == nil && n.sw == nil {
+		n.foreign = packet.EtherType == openflow.EtherARP || packet.Src != inband.MAC(n.address)
+	}
 	// A packet-in is control traffic too. Two neighbours that both flooded would trap
 	// each other's without end, so the switch itself has to drop the duplicates.
 	timeout := seconds(a.c.Interval)
@@ -47,7 +50,6 @@ func (a *App) attempted(n *node, w *way, packet inband.Packet, frame []byte) {
 	n.seen, w.failed, a.unplanned = now, time.Time{}, true
 	switch {
 	case !n.ready() && (!n.attached || n.broken):
-		n.foreign = packet.EtherType == openflow.EtherARP || packet.Src != inband.MAC(n.address)
 		if packet.EtherType == openflow.EtherARP || packet.Flags == inband.SYN {
 			n.attempt = frame
 		}
