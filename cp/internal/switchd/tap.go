@@ -104,26 +104,26 @@ func (t *tap) configure() error {
 	return err
 }
 
-// rules pick out control traffic alone, since the address may have other uses.
+// rules take no more than they must, since the address may have other uses.
 func (t *tap) rules() []*netlink.Rule {
-	rule := func(proto int, sport, dport uint16) *netlink.Rule {
+	rule := func() *netlink.Rule {
 		r := netlink.NewRule()
-		r.Family, r.Priority, r.Table, r.Protocol = unix.AF_INET, rulePriority, table(t.self.Controller), protocol
-		r.Src, r.IifName, r.IPProto = host(t.self.Address), "lo", proto
-		if sport != 0 {
-			r.Sport = netlink.NewRulePortRange(sport, sport)
-		}
-		if dport != 0 {
-			r.Dport = netlink.NewRulePortRange(dport, dport)
-		}
+		r.Family, r.Priority, r.Table, r.Protocol, r.Src = unix.AF_INET, rulePriority, table(t.self.Controller), protocol, host(t.self.Address)
 		return r
 	}
-	if t.self.Root() {
-		return []*netlink.Rule{rule(unix.IPPROTO_TCP, t.self.Controller.Port(), 0), rule(unix.IPPROTO_UDP, 0, inband.PortDiscoveryPort)}
+	if !t.self.Root() {
+		own := rule()
+		own.Dst = host(t.self.Controller.Addr())
+		return []*netlink.Rule{own}
 	}
-	r := rule(0, 0, 0)
-	r.Dst = host(t.self.Controller.Addr())
-	return []*netlink.Rule{r}
+	if !t.bare {
+		return []*netlink.Rule{rule()}
+	}
+	// Naming the loopback as their interface would hide the ports from rp_filter.
+	tcp, udp := rule(), rule()
+	tcp.IPProto, tcp.Sport = unix.IPPROTO_TCP, netlink.NewRulePortRange(t.self.Controller.Port(), t.self.Controller.Port())
+	udp.IPProto, udp.Dport = unix.IPPROTO_UDP, netlink.NewRulePortRange(inband.PortDiscoveryPort, inband.PortDiscoveryPort)
+	return []*netlink.Rule{tcp, udp}
 }
 
 // mend sets the device up again if someone has taken it down, or taken its address.
