@@ -18,6 +18,7 @@ import (
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/packetsock"
 	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
@@ -73,7 +74,7 @@ func launch(cfg flood.Config, log *slog.Logger, dialRadios func() (nl80211, erro
 	if err := ident.Check(cfg.Name); err != nil {
 		return nil, fmt.Errorf("router name: %w", err)
 	}
-	if err := checkPermission(); err != nil {
+	if err := packetsock.CheckPermission(); err != nil {
 		return nil, err
 	}
 	if cfg.Seed == [32]byte{} {
@@ -166,7 +167,7 @@ func (p *Port) tick() {
 // whether there may be more.
 func (p *Port) read(s *socket) (more bool) {
 	now := time.Now()
-	return s.read(p.buf, func(frame []byte) { p.node.Receive(now, s.index, frame) })
+	return s.Read(p.buf, func(frame []byte) { p.node.Receive(now, s.index, frame) })
 }
 
 func (p *Port) open(now time.Time, index ident.IfIndex) error {
@@ -177,7 +178,7 @@ func (p *Port) open(now time.Time, index ident.IfIndex) error {
 		return err
 	}
 	p.workers.Go(func() {
-		s.watch(func() (more bool) {
+		s.Watch(func() (more bool) {
 			p.do(func(time.Time) { more = p.sockets[index] == s && p.read(s) })
 			return more
 		})
@@ -189,7 +190,7 @@ func (p *Port) open(now time.Time, index ident.IfIndex) error {
 // which may want the lock, and takes the kernel milliseconds.
 func (p *Port) drop(index ident.IfIndex) {
 	if s := p.sockets[index]; s != nil {
-		p.workers.Go(s.close)
+		p.workers.Go(s.Close)
 	}
 	delete(p.sockets, index)
 }
@@ -199,7 +200,7 @@ func (p *Port) SetInterfaces(links []netif.Interface, addrs []netip.Addr) {
 	p.do(func(now time.Time) {
 		for index, s := range p.sockets {
 			listed := slices.ContainsFunc(links, func(l netif.Interface) bool { return l.Index == index })
-			if !listed || s != nil && s.unbound() {
+			if !listed || s != nil && s.Unbound() {
 				p.drop(index)
 			}
 		}
