@@ -72,7 +72,10 @@ func hop(h *report.NextHop) string {
 }
 
 func verdict(j report.Judgement) string {
-	if j.Requirement == "" {
+	switch {
+	case j.Stale:
+		return string(j.Verdict) + " (stale)"
+	case j.Requirement == "":
 		return string(j.Verdict)
 	}
 	return fmt.Sprintf("%s (%s, at %s)", j.Verdict, j.Requirement, j.At)
@@ -109,9 +112,24 @@ func Health(doc report.Health) string {
 	return b.String() + "\n"
 }
 
+func limits(l report.Limits) string {
+	text := "limits: " + l.By
+	if l.CPU > 0 {
+		text += fmt.Sprintf(", %.3g cores", l.CPU)
+	}
+	if l.Memory > 0 {
+		text += fmt.Sprintf(", %d MiB", l.Memory>>20)
+	}
+	if l.Why != "" {
+		text += " (" + l.Why + ")"
+	}
+	return text
+}
+
 // Planes writes the planes.
 func Planes(doc report.Planes) string {
 	t := table{{"PLANE", "SOURCE", "STATE", "RULES", "RIGHT", "WRONG", "CARRIES", "COMMAND"}}
+	notes := table{{}}
 	for _, p := range doc.Planes {
 		state, command := "waiting", "-"
 		if p.Ready {
@@ -125,8 +143,21 @@ func Planes(doc report.Planes) string {
 			command += fmt.Sprintf(", %d restarts", p.Process.Restarts)
 		}
 		t.add(string(p.Name), p.Source, state, strconv.Itoa(p.Rules), strconv.Itoa(p.Right), strconv.Itoa(p.Wrong), strconv.Itoa(p.Carries), command)
+		name := string(p.Name) + ":"
+		if p.Stale > 0 {
+			notes.add(name, fmt.Sprintf("%d packet sets are stale: they await verification", p.Stale))
+		}
+		if p.Spare {
+			notes.add(name, "spare, since the planes before it cover every set")
+		}
+		if p.Limits != nil {
+			notes.add(name, limits(*p.Limits))
+		}
 	}
-	return t.String() + "\nMost preferred first. RIGHT and WRONG count the packet sets that the plane does and\ndoes not deliver from here, and CARRIES those that are assigned to it.\n"
+	if len(notes) == 1 {
+		notes = nil
+	}
+	return t.String() + notes.String() + "\nMost preferred first. RIGHT and WRONG count the packet sets that the plane does and\ndoes not deliver from here, and CARRIES those that are assigned to it.\n"
 }
 
 var stateLegend = map[flood.State]string{

@@ -15,23 +15,28 @@ import (
 // apart, as the kernel holds them: cutting every set by each would take minutes
 // for a large policy.
 type Census struct {
-	Verdicts                  map[ident.Plane]map[verify.Verdict]int
-	Steps                     map[composer.Step]int
+	Verdicts map[ident.Plane]map[verify.Verdict]int
+	Steps    map[composer.Step]int
+	// Stale counts the sets that await verification, which Verdicts leaves out.
+	Stale                     map[ident.Plane]int
 	Carried                   map[ident.Plane]int
 	Standbys, Conflicts, Weak int
 }
 
 // CensusOf counts the sets of a snapshot.
 func CensusOf(s *router.Snapshot) Census {
-	c := Census{Verdicts: map[ident.Plane]map[verify.Verdict]int{}, Steps: map[composer.Step]int{}, Carried: map[ident.Plane]int{}}
+	c := Census{Verdicts: map[ident.Plane]map[verify.Verdict]int{}, Steps: map[composer.Step]int{}, Stale: map[ident.Plane]int{}, Carried: map[ident.Plane]int{}}
 	c.Steps[Deny] = len(s.Policy.Denials)
 	s = undenied(s)
 	for _, plane := range s.Planes {
 		verdicts := map[verify.Verdict]int{}
 		for p, owners := range (Query{}).pieces(s) {
 			if !owners.IsEmpty() && !owners.Has(s.Name) {
-				_, j := judge(s, plane, p, owners)
-				verdicts[j.Verdict]++
+				if _, j := judge(s, plane, p, owners); j.Stale {
+					c.Stale[plane.Name]++
+				} else {
+					verdicts[j.Verdict]++
+				}
 			}
 		}
 		c.Verdicts[plane.Name] = verdicts

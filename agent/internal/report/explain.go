@@ -24,6 +24,10 @@ func (t *Trace) explain(p PlaneTrace, path paths.Path, a assigned) string {
 		return "kept for the grace time, although its route is no longer verified"
 	case p.Taken && a.Step == composer.Claimed:
 		return "taken: its next hop is on the claimed path"
+	case p.Stale && p.Taken:
+		return "taken, although its latest change is not verified yet"
+	case p.Stale:
+		return "not asked: its latest change is not verified yet, so its path is the last known"
 	case p.Taken && right && p.Weak && !a.Weak:
 		return "taken for one hop: its own path is weak, but its next hop has a sound one"
 	case p.Taken && right:

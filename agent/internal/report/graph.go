@@ -40,6 +40,8 @@ type Hop struct {
 	Right   int `json:"right"`
 	Wrong   int `json:"wrong"`
 	Carries int `json:"carries"`
+	// Stale counts those that await verification, which Right and Wrong leave out.
+	Stale int `json:"stale,omitempty"`
 	// Down means that a path ends here, for want of carrier or of an answer.
 	Down bool `json:"down,omitempty"`
 }
@@ -97,9 +99,12 @@ func GraphOf(s *router.Snapshot) Graph {
 	}
 	for c, sets := range proposed {
 		d.along(c.plane, c.path, func(h *Hop) {
-			if c.Verdict == verify.OK {
+			switch {
+			case c.Stale:
+				h.Stale += sets
+			case c.Verdict == verify.OK:
 				h.Right += sets
-			} else {
+			default:
 				h.Wrong += sets
 			}
 		})

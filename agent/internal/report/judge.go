@@ -16,6 +16,8 @@ import (
 type Judgement struct {
 	Verdict verify.Verdict `json:"verdict"`
 	Fault
+	// Stale means that the packets await verification, and the verdict is the last known.
+	Stale bool `json:"stale,omitempty"`
 }
 
 // A Fault names the requirement that a path breaks, and the hop at which it does.
@@ -42,7 +44,7 @@ func judge(s *router.Snapshot, plane router.Plane, p *headerspace.Box, owners id
 	if v.Breaks() {
 		verdict = verify.Violation
 	}
-	return path, Judgement{verdict, Fault(v)}
+	return path, Judgement{verdict, Fault(v), plane.Stale.At(p)}
 }
 
 // violation holds a path from here against the policy. Packets that come on a

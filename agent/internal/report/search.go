@@ -53,11 +53,14 @@ func AssignmentPage(s *router.Snapshot, search Search) Page[Assignment] {
 const wrong = "wrong"
 
 func (c Class) words() []string {
-	words := append(texts(c.Path), string(c.Plane), string(c.Verdict), c.Requirement)
-	if c.Verdict != verify.OK {
+	words := append(texts(c.Path), string(c.Plane), c.Requirement)
+	switch {
+	case c.Stale:
+		return append(words, "stale")
+	case c.Verdict != verify.OK:
 		words = append(words, wrong)
 	}
-	return words
+	return append(words, string(c.Verdict))
 }
 
 func (a Assignment) words() []string {

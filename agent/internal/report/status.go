@@ -47,12 +47,27 @@ type Plane struct {
 	Right   int `json:"right"`
 	Wrong   int `json:"wrong"`
 	Carries int `json:"carries"`
+	// Stale counts those that await verification, and so are neither right nor wrong.
+	Stale int `json:"stale"`
+	// Spare means that the planes preferred to it cover every set.
+	Spare bool `json:"spare"`
 	// Verdicts divides Right and Wrong further.
 	Verdicts map[verify.Verdict]int `json:"verdicts"`
 	// Unmodelled counts the rules that cannot be verified. Problems names the first.
 	Unmodelled int      `json:"unmodelled"`
 	Process    *Process `json:"process,omitempty"`
+	Limits     *Limits  `json:"limits,omitempty"`
 	Problems   []string `json:"problems"`
+}
+
+// Limits is how a plane's command is held back.
+type Limits struct {
+	// By is "cgroup2", "cgroup1", "priority" or "off", and Why says why it is no cgroup.
+	By  string `json:"by"`
+	Why string `json:"why,omitempty"`
+	// CPU is in cores, and Memory in bytes. Each is 0 if there is no such limit.
+	CPU    float64 `json:"cpu_cores,omitempty"`
+	Memory int64   `json:"memory_bytes,omitempty"`
 }
 
 // A Process is the state of a plane's command. PID is 0 while it does not run.

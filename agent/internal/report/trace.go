@@ -138,7 +138,7 @@ func TraceOf(s *router.Snapshot, packet headerspace.Packet) Trace {
 func (t *Trace) blame(s *router.Snapshot, a assigned, claimed bool, sources ident.Group) {
 	t.Fault = Fault{Requirement: t.Requirements[0], At: s.Name}
 	names := strings.Join(t.Requirements, " and ")
-	violating := slices.IndexFunc(t.Planes, func(p PlaneTrace) bool { return p.Verdict == verify.Violation })
+	violating := slices.IndexFunc(t.Planes, func(p PlaneTrace) bool { return p.Verdict == verify.Violation && !p.Stale })
 	switch {
 	case len(t.Owners) == 0:
 		t.Reason = fmt.Sprintf("no router owns the destination, and %s must not be bypassed", names)

@@ -44,6 +44,7 @@ type Source struct {
 	Ready   bool
 	Problem string
 	Process *report.Process
+	Limits  *report.Limits
 }
 
 // A Store is the published state and the latest events.

@@ -50,6 +50,7 @@ func planes(state *store.State) report.Planes {
 		source := state.Sources[plane.Name]
 		row := report.Plane{
 			Name: plane.Name, Source: source.Name, Ready: source.Ready, Rules: plane.Rules, Carries: census.Carried[plane.Name],
+			Stale: census.Stale[plane.Name], Spare: plane.Spare, Limits: source.Limits,
 			Verdicts: census.Verdicts[plane.Name], Unmodelled: plane.Unmodelled, Process: source.Process, Problems: planeProblems(plane, source),
 		}
 		for verdict, n := range census.Verdicts[plane.Name] {

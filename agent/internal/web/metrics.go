@@ -53,6 +53,8 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	for reason, count := range map[string]uint64{"malformed": n.Malformed, "unknown-type": n.Unknown} {
 		out.counter("messages_dropped_total", "Messages that were not understood.", count, "reason", reason)
 	}
+	out.counter("verified_sets_total", "Units of verification that the queue has run.", n.Verified)
+	out.counter("bypassed_sets_total", "Packet sets that a failure has taken past the queue.", n.Bypassed)
 	out.counter("probes_total", "Handshakes started.", n.Probes)
 	out.counter("probes_refused_total", "Refusals of our handshakes.", n.Refusals)
 	out.counter("claim_interruptions_total", "Times that a packet set was dropped while its claim was replaced.", n.Interruptions)
@@ -105,6 +107,13 @@ func (s series) planes(state *store.State, census report.Census) {
 		s.gauge("plane_carried_sets", "Packet sets that are assigned to the plane.", float64(census.Carried[plane.Name]), "plane", name)
 		for _, v := range []verify.Verdict{verify.OK, verify.BlackHole, verify.Loop, verify.LinkDown, verify.Violation} {
 			s.gauge("plane_sets", "Packet sets, by the plane's verdict.", float64(census.Verdicts[plane.Name][v]), "plane", name, "verdict", string(v))
+		}
+		s.gauge("plane_stale_sets", "Packet sets that await verification.", float64(census.Stale[plane.Name]), "plane", name)
+		s.gauge("plane_spare", "Whether the planes preferred to it cover every set.", truth(plane.Spare), "plane", name)
+		if l := source.Limits; l != nil {
+			s.gauge("plane_limits_info", "How the plane's command is limited.", 1, "plane", name, "by", l.By)
+			s.gauge("plane_cpu_limit_cores", "The command's limit of processor time, or 0.", l.CPU, "plane", name)
+			s.gauge("plane_memory_limit_bytes", "The command's limit of memory, or 0.", float64(l.Memory), "plane", name)
 		}
 		if p := source.Process; p != nil {
 			s.gauge("plane_running", "Whether the plane's command is running.", truth(p.PID != 0), "plane", name)

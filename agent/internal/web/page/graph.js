@@ -42,7 +42,7 @@ function tracedHops() {
   const along = (plane, path, kind, down) => (path ?? []).slice(1).map((to, i) => (
     {plane, from: path[i], to, [kind]: 1, down: down && i === path.length - 2}));
   return [
-    ...trace.planes.flatMap(p => along(p.name, p.path, p.verdict === 'ok' ? 'right' : 'wrong', p.verdict === 'link-down')),
+    ...trace.planes.flatMap(p => along(p.name, p.path, p.stale ? 'stale' : p.verdict === 'ok' ? 'right' : 'wrong', p.verdict === 'link-down')),
     ...(trace.via ? along(trace.plane || 'repair', trace.path, 'carries') : []),
   ];
 }
@@ -58,7 +58,7 @@ function drawLink(link, all, traced) {
   const strands = lanes.map((plane, i) => {
     const s = link.strands.get(plane), y = gap * (i - (lanes.length - 1) / 2) * (b.x < a.x ? -1 : 1);
     if (!s) return undefined;
-    const kind = s.carries ? 'carries' : s.right ? 'right' : 'wrong', way = s.to === link.b ? size : -size;
+    const kind = s.carries ? 'carries' : s.right ? 'right' : s.wrong ? 'wrong' : 'stale', way = s.to === link.b ? size : -size;
     return svg('g', {class: colourOf(plane)},
       svg('line', {class: ['strand', kind], 'data-plane': plane, x2: length, y1: y, y2: y},
         !traced && svg('title', {}, `${plane} between ${link.a} and ${link.b}: ${s.right} right, ${s.wrong} wrong, ${s.carries} carried`)),

@@ -14,13 +14,15 @@ export function colourOf(plane) {
 }
 
 const tones = new Map(Object.entries({
-  good: ['ok', 'delivered', 'verified', 'claimed', 'up', 'ready', 'running'],
-  warn: ['proposed', 'repair', 'grace', 'waiting', 'one-way', 'weak', 'moving', 'unsteady', 'deferred', 'warning'],
-  muted: ['local', 'attached', 'deny', 'denied', 'agent', 'neighbor', 'plane', 'assignment'],
+  good: ['ok', 'delivered', 'verified', 'claimed', 'up', 'ready'],
+  warn: ['proposed', 'repair', 'grace', 'waiting', 'one-way', 'weak', 'moving', 'unsteady', 'warning'],
+  muted: ['spare', 'local', 'attached', 'deny', 'denied', 'agent', 'neighbor', 'plane', 'assignment'],
 }).flatMap(([tone, words]) => words.map(word => [word, tone])));
 
 export const toneOf = word => tones.get(word) ?? 'bad';
 export const tag = word => html('span', {class: ['tag', toneOf(word)]}, word);
+// A verdict that is stale must not look like a fresh one.
+export const verdictTag = j => (j.stale ? html('span', {class: 'tag muted'}, `${j.verdict} (stale)`) : tag(j.verdict));
 export const planeName = plane => (plane ? html('span', {class: ['plane', colourOf(plane)]}, plane) : '–');
 export const pathText = routers => html('span', {class: 'mono'}, (routers ?? []).join(' → '));
 export const hopText = hop => (hop ? `${hop.neighbor || hop.gateway} on ${hop.interface}` : '–');

@@ -24,20 +24,24 @@ export function showProblems(health, planes, {neighbors, moving}) {
   if (planes.weak) found.push(['warning', searchLink('assignments', 'weak', count(planes.weak, 'packet set')), ' on a weak path, with no sounder one on offer']);
   if (moving) found.push(['warning', 'This router is moving: its links churn, so others avoid passing through it']);
   if (!neighbors.length) found.push(['warning', 'No neighbour is heard']);
-  if (!found.length) found.push(['ok', `Nothing is wrong. ${count(neighbors.length, 'neighbour')} up, and every plane is right for every packet set.`]);
+  if (!found.length) found.push(['ok', `Nothing is wrong. ${count(neighbors.length, 'neighbour')} up, and no plane is wrong for any packet set.`]);
   $('#problems').className = `card ${toneOf(found[0][0])}`;
   patch($('#problems'), html('ul', {}, found.map(([level, ...text]) => html('li', {}, tag(level), html('span', {}, text)))));
 }
 
 const figure = (...children) => html('td', {class: 'number'}, children);
 
+const limitsText = l => [`limits: ${l.by}`, l.cpu_cores && `${+l.cpu_cores.toFixed(2)} cores`, l.memory_bytes && `${Math.floor(l.memory_bytes / 2 ** 20)} MiB`, l.why]
+  .filter(Boolean).join(', ');
+
 export function showPlanes({planes}) {
   const linked = (n, table, words) => figure(n ? searchLink(table, words, number(n)) : '0');
   patch($('#planes tbody'), planes.length === 0 && emptyRow('No plane is configured.'), planes.map(p => html('tr', {},
-    cell(planeName(p.name), html('small', {}, p.source)),
-    cell(tag(p.process?.pid === 0 ? 'stopped' : p.ready ? 'ready' : 'waiting'),
+    cell(planeName(p.name), html('small', {}, p.source), p.limits && html('small', {}, limitsText(p.limits))),
+    cell(tag(p.process?.pid === 0 ? 'stopped' : p.ready ? 'ready' : 'waiting'), p.spare && [' ', tag('spare')],
       p.process?.restarts > 0 && html('small', {}, count(p.process.restarts, 'restart'))),
-    figure(number(p.rules)), linked(p.right, 'lec', `${p.name} ok`), linked(p.wrong, 'lec', `${p.name} wrong`), linked(p.carries, 'assignments', p.name))));
+    figure(number(p.rules)), linked(p.right, 'lec', `${p.name} ok`), linked(p.wrong, 'lec', `${p.name} wrong`), linked(p.stale, 'lec', `${p.name} stale`),
+    linked(p.carries, 'assignments', p.name))));
 }
 
 // spark draws a series against the right edge of a chart that is span samples wide.

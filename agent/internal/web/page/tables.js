@@ -3,7 +3,7 @@
 import {recall, remember, valuesOf} from './address.js';
 import {Refusal, latest} from './agent.js';
 import {$, html, patch} from './dom.js';
-import {cell, emptyRow, hopText, number, pathText, planeName, tag} from './parts.js';
+import {cell, emptyRow, hopText, number, pathText, planeName, tag, verdictTag} from './parts.js';
 
 const pageSize = 20, typingPause = 200;
 const form = $('#search'), ask = latest();
@@ -21,7 +21,7 @@ const columns = {
   lec: {
     Packets: sets,
     Plane: row => cell(planeName(row.plane)),
-    Verdict: row => cell(tag(row.verdict), note(row.requirement && `${row.requirement}: ${row.how}`)),
+    Verdict: row => cell(verdictTag(row), note(row.requirement && `${row.requirement}: ${row.how}`)),
     Path: path,
   },
   assignments: {

@@ -4,7 +4,7 @@ import {recall, remember, valuesOf} from './address.js';
 import {Refusal, latest} from './agent.js';
 import {$, html, patch} from './dom.js';
 import {addressOf, highlight} from './graph.js';
-import {colourOf, hopText, pathText, planeName, tag} from './parts.js';
+import {colourOf, hopText, pathText, planeName, tag, verdictTag} from './parts.js';
 
 const form = $('#packet'), out = $('#traced'), ask = latest();
 // packet is what was submitted, and not what is being typed.
@@ -26,7 +26,7 @@ function show(t) {
     html('p', {id: 'outcome'}, tag(t.outcome), t.plane && [' by ', html('b', {}, planeName(t.plane))], t.weak && [' ', tag('weak')]),
     html('dl', {}, facts.filter(([, value]) => value).map(([name, value]) => [html('dt', {}, name), html('dd', {}, value)])),
     html('ol', {}, t.planes.map(p => html('li', {class: colourOf(p.name)},
-      html('p', {}, html('b', {}, p.name), ' ', tag(p.verdict), ' ', p.weak && [tag('weak'), ' '], pathText(p.path)),
+      html('p', {}, html('b', {}, p.name), ' ', verdictTag(p), ' ', p.weak && [tag('weak'), ' '], pathText(p.path)),
       html('p', {class: [!p.taken && 'muted']}, p.why)))));
 }
 
