@@ -38,6 +38,12 @@ type controllerOptions struct {
 	TLSKey  string `name:"tls-key" placeholder:"FILE" help:"The key of that certificate."`
 	TLSCA   string `name:"tls-ca" placeholder:"FILE" help:"The authorities that sign the switches' certificates."`
 	KeyFile string `placeholder:"FILE" help:"The network key, for conform. MAGNALIUM_SDN_KEY may hold keys in hex instead."`
+
+	Fabric          bool          `help:"Run a layer-2 fabric on Open vSwitch in place of IP routing, and serve /hosts and /fabric."`
+	FabricBroadcast string        `placeholder:"both|proxy|trees" help:"Proxy ARP, multicast trees or both (default: both)."`
+	FabricRate      int           `placeholder:"N" help:"Packet-ins a second from one host port (default: 100)."`
+	FabricAge       time.Duration `placeholder:"TIME" help:"How long a silent host is remembered (default: 5m)."`
+	FabricMTU       int           `name:"fabric-mtu" placeholder:"BYTES" help:"The hosts' MTU. Links between switches are tested for 4 more (default: 1500)."`
 }
 
 type controllerRunCmd struct {

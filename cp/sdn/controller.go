@@ -14,6 +14,7 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/controller"
 	"github.com/magnalium/magnalium/cp/internal/controller/catalogue"
 	"github.com/magnalium/magnalium/cp/internal/controller/channel"
+	"github.com/magnalium/magnalium/cp/internal/controller/fabric"
 	"github.com/magnalium/magnalium/cp/internal/controllerd"
 	"github.com/magnalium/magnalium/cp/internal/ctib"
 	"github.com/magnalium/magnalium/cp/internal/inband"
@@ -45,6 +46,16 @@ type ControllerOptions struct {
 	TLSCert, TLSKey, TLSCA string
 	// KeyFile, or else KeyEnv, gives ConForm its key.
 	KeyFile string
+	// Fabric runs a layer-2 fabric on Open vSwitch in place of IP routing.
+	Fabric bool
+	// FabricBroadcast is "proxy", "trees" or, by default, "both".
+	FabricBroadcast string
+	// FabricRate, the packet-ins a second from one host port, defaults to 100.
+	FabricRate int
+	// FabricAge, for which a silent host is remembered, defaults to 5 minutes.
+	FabricAge time.Duration
+	// FabricMTU, the hosts', defaults to 1500.
+	FabricMTU int
 }
 
 // Check says why a controller could not run with o. It reads no file.
@@ -67,6 +78,13 @@ func (o ControllerOptions) Args() []string {
 	args = option.Append(args, "tls-cert", o.TLSCert)
 	args = option.Append(args, "tls-key", o.TLSKey)
 	args = option.Append(args, "tls-ca", o.TLSCA)
+	if o.Fabric {
+		args = append(args, "--fabric")
+	}
+	args = option.Append(args, "fabric-broadcast", o.FabricBroadcast)
+	args = option.Append(args, "fabric-rate", o.FabricRate)
+	args = option.Append(args, "fabric-age", o.FabricAge)
+	args = option.Append(args, "fabric-mtu", o.FabricMTU)
 	return option.Append(args, "key-file", o.KeyFile)
 }
 
@@ -88,6 +106,9 @@ func (o ControllerOptions) config() (c controllerd.Config, err error) {
 		if c.Channel.Capacity, err = catalogue.ParseRate(o.CTIBCapacity); err != nil {
 			return c, fmt.Errorf("--ctib-capacity: %w", err)
 		}
+	}
+	if c.Fabric, err = o.fabric(); err != nil {
+		return c, err
 	}
 	return c, cmp.Or(o.checkAddress(), o.checkCTIB(), checkTimer("--interval", c.Interval), checkTimer("--ctib-cycle", c.Channel.Cycle), c.TLS.Check())
 }
@@ -114,6 +135,22 @@ func (o ControllerOptions) checkCTIB() error {
 		return errors.New("--ctib moves in-band paths, and with --bootstrap none there are none")
 	}
 	return ctib.Algorithm(o.CTIB).Check()
+}
+
+// fabric returns nil for IP routing.
+func (o ControllerOptions) fabric() (*fabric.Config, error) {
+	f := fabric.Config{Broadcast: fabric.Broadcast(o.FabricBroadcast), Rate: o.FabricRate, Age: o.FabricAge, MTU: o.FabricMTU}
+	switch {
+	case !o.Fabric && f != fabric.Config{}:
+		return nil, errors.New("--fabric-broadcast, --fabric-rate, --fabric-age and --fabric-mtu need --fabric")
+	case !o.Fabric:
+		return nil, nil
+	case o.PolicyFile != "":
+		return nil, errors.New("--policy applies to IP routing, which --fabric replaces")
+	case o.Bootstrap == ConForm:
+		return nil, errors.New("--fabric runs on Open vSwitch, which has no ConForm: choose another --bootstrap")
+	}
+	return &f, f.Check()
 }
 
 func checkTimer(flag string, d time.Duration) error {

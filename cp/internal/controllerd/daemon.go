@@ -16,6 +16,7 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/controller"
 	"github.com/magnalium/magnalium/cp/internal/controller/catalogue"
 	"github.com/magnalium/magnalium/cp/internal/controller/channel"
+	"github.com/magnalium/magnalium/cp/internal/controller/fabric"
 	"github.com/magnalium/magnalium/cp/internal/controller/routing"
 	"github.com/magnalium/magnalium/cp/internal/secret"
 	"github.com/magnalium/magnalium/internal/policy"
@@ -36,6 +37,8 @@ type Config struct {
 	Policy    func() ([]policy.Requirement, error)
 	TLS       secret.TLSFiles
 	KeyFile   string
+	// Fabric, unless nil, takes the place of routing.
+	Fabric *fabric.Config
 }
 
 type daemon struct {
@@ -100,7 +103,11 @@ func newDaemon(config Config, log *slog.Logger) *daemon {
 	}
 	d.core.Add(channel.New(d.core, config.Channel))
 	d.routing = routing.New(d.core)
-	d.core.Add(d.routing)
+	if config.Fabric != nil {
+		d.core.Add(fabric.New(d.core, *config.Fabric))
+	} else {
+		d.core.Add(d.routing)
+	}
 	return d
 }
 
