@@ -1,9 +1,11 @@
 package datapath
 
 import (
+	"reflect"
 	"slices"
 
 	"github.com/magnalium/magnalium/cp/internal/openflow"
+	"github.com/magnalium/magnalium/internal/fib"
 )
 
 // maxActions bounds a flow, and keeps any one within a part of a reply.
@@ -143,7 +145,16 @@ func (s *Switch) compile(instructions []openflow.Instruction) (*effect, error) {
 	}
 	// An action set holds one action of each type: the last that was written.
 	outputs = append(outputs, set[max(len(set)-1, 0):]...)
-	return &effect{instructions, outputs, s.fibAction(outputs)}, nil
+	e := &effect{instructions, outputs, s.fibAction(outputs)}
+	if e.action.Kind != fib.Forward {
+		return e, nil
+	}
+	// Nearly all flows to a port do the same, and sharing that halves their memory.
+	p := s.port(outputs[0].Port)
+	if p.usual == nil || !reflect.DeepEqual(p.usual.instructions, instructions) {
+		p.usual = e
+	}
+	return p.usual, nil
 }
 
 // outputs checks a list of actions, and returns its outputs. Only a packet-out may

@@ -34,6 +34,8 @@ type port struct {
 	hearUntil, liveUntil time.Time
 	// heard is false where no switch of ours has been, and such a port cannot fall silent.
 	heard bool
+	// usual is the effect of the latest flow that outputs only here.
+	usual *effect
 }
 
 func (p *port) deaf() bool { return p.heard && p.hearUntil.IsZero() }
