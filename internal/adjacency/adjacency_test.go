@@ -52,6 +52,26 @@ func TestGateway(t *testing.T) {
 	}
 }
 
+func TestWeaknessIsThatOfOneLink(t *testing.T) {
+	near := addrs("fe80::2")
+	interfaces := []netif.Interface{device(1, true, "fe80::1"), device(2, true, "fe80::1")}
+	table := New(interfaces, []Peer{
+		{Neighbor: "b", IfIndex: 1, Addrs: near, Heard: true, Weak: true},
+		{Neighbor: "b", IfIndex: 2, Addrs: near, Heard: true},
+		{Neighbor: "c", IfIndex: 1, Addrs: addrs("fe80::3"), Heard: true, Unsteady: true, Moving: true},
+	})
+	var got []string
+	for _, l := range table.Links(headerspace.IPv6) {
+		got = append(got, fmt.Sprint(table.Weakness(l, false), table.Weakness(l, true)))
+	}
+	if want := "4 4, 0 0, 1 3"; strings.Join(got, ", ") != want || table.IsSound() {
+		t.Errorf("to and through each neighbour: got %q, want %s", got, want)
+	}
+	if !New(interfaces, []Peer{{Neighbor: "b", IfIndex: 1, Addrs: near, Weak: true}}).IsSound() {
+		t.Error("a link that is lost still counts as weak")
+	}
+}
+
 // In example b has two links, the second shared with c; d is silent, e is beyond a
 // link without carrier, and f's interface is gone.
 func example() *Table {

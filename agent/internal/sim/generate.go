@@ -6,6 +6,7 @@ import (
 
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/resource"
 )
 
 // strayPrefix is the number of a subnet that only a default route covers.
@@ -21,6 +22,10 @@ func randomWorld(seed uint64) *world {
 		w.grace = defaultGrace
 	}
 	w.weather.spread = pick(w, []time.Duration{0, time.Millisecond, 10 * time.Millisecond})
+	w.budget = resource.Budget{}
+	if w.chance(0.7) {
+		w.budget = resource.Budget{Slot: pick(w, []time.Duration{1, 2, 10}) * time.Millisecond, Work: pick(w, []int{1, 4, 16, 512})}
+	}
 	for i := range pick(w, []int{3, 3, 4, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 6, 6, 6, 7, 8}) {
 		n := w.addRouter(ident.Router(rune('a' + i)))
 		if i > 0 {
@@ -83,7 +88,7 @@ func (w *world) boot() {
 	for _, n := range w.nodes {
 		w.after(w.upTo(50*time.Millisecond), n.start)
 	}
-	w.rest(detection)
+	w.settle(detection)
 	if len(w.oracle.policy) > 0 {
 		w.rest(w.grace) // A path that was right until some owner was heard of may still be held.
 	}

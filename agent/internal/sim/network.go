@@ -18,6 +18,10 @@ type segment struct {
 	numbered bool
 	// silent segments lose everything, but keep their carrier.
 	silent bool
+	// signal, if set, is the quality that radios measure between two routers.
+	signal func(a, b *node) float64
+	// air is set for a radio channel.
+	air *air
 }
 
 type port struct {
@@ -25,6 +29,8 @@ type port struct {
 	index   ident.IfIndex
 	segment *segment
 	plugged bool
+	// backlog holds the frames that wait for a radio channel, or are on it.
+	backlog [][]byte
 }
 
 func (p *port) String() string { return fmt.Sprintf("%s/eth%d", p.node.name, p.index) }
@@ -32,7 +38,7 @@ func (p *port) String() string { return fmt.Sprintf("%s/eth%d", p.node.name, p.i
 // carrier follows both ends of a cable, but only one's own plug on a shared medium.
 func (p *port) carrier() bool {
 	live := func(p *port) bool { return p.plugged && !p.node.unplugged }
-	if ports := p.segment.ports; len(ports) == 2 {
+	if ports := p.segment.ports; len(ports) == 2 && p.segment.air == nil {
 		return live(ports[0]) && live(ports[1])
 	}
 	return live(p)
@@ -40,8 +46,10 @@ func (p *port) carrier() bool {
 
 // reaches reports whether what p sends arrives at q.
 func (p *port) reaches(q *port) bool {
-	return p != q && p.segment == q.segment && !p.segment.silent && p.carrier() && q.carrier() && q.node.powered
+	return p != q && p.segment == q.segment && !p.segment.silent && p.carrier() && q.carrier() && q.node.powered && wire{p, q}.passes() > 0
 }
+
+func (p *port) mac() netif.MAC { return netif.MAC{2, 0, 0, 0, byte(p.node.id), byte(p.index)} }
 
 func (p *port) addrs() []netip.Prefix {
 	host, seg := byte(p.node.id+1), p.segment.id
@@ -67,7 +75,7 @@ func (n *node) interfaces() []netif.Interface {
 	for _, p := range n.ports {
 		all = append(all, netif.Interface{
 			Index: p.index, Name: fmt.Sprintf("eth%d", p.index), Ethernet: true, MTU: 1500,
-			MAC: netif.MAC{2, 0, 0, 0, byte(n.id), byte(p.index)}, Up: p.carrier(), Addrs: p.addrs(),
+			MAC: p.mac(), Up: p.carrier(), Addrs: p.addrs(),
 		})
 	}
 	return all

@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
+	"github.com/magnalium/magnalium/internal/sweep"
 	message "github.com/magnalium/magnalium/internal/wire"
 )
 
@@ -26,6 +27,7 @@ type node struct {
 	name     ident.Router
 	prefixes []netip.Prefix
 	ports    []*port
+	place    complex128 // in metres
 	// A router without power forwards nothing. An unplugged one has no carrier either.
 	powered, unplugged bool
 	kernel             kernel
@@ -51,7 +53,11 @@ type agent struct {
 }
 
 func (n *node) settings() router.Settings {
-	return router.Settings{Prefixes: n.prefixes, Planes: n.world.planes, Repair: n.world.repair, Grace: n.world.grace, Policy: n.policy, Runs: func(string) bool { return true }}
+	w := n.world
+	return router.Settings{
+		Prefixes: n.prefixes, Planes: w.planes, Repair: w.repair, Grace: w.grace, Policy: n.policy, Budget: w.budget,
+		Runs: func(string) bool { return true },
+	}
 }
 
 func (n *node) start() {
@@ -59,7 +65,7 @@ func (n *node) start() {
 	var seed [32]byte
 	binary.BigEndian.PutUint64(seed[:], w.random.Uint64())
 	a := &agent{node: n, links: n.interfaces()}
-	a.flood = flood.New(flood.Config{Name: n.name, Key: networkKey, Hello: hello, Seed: seed}, w.now)
+	a.flood = flood.New(flood.Config{Name: n.name, Key: networkKey, Hello: hello, Radio: w.radio, Seed: seed}, w.now)
 	a.router = router.New(router.Config{
 		Name: n.name, Settings: n.settings(), Interfaces: a.links, Inherited: n.kernel.dump(), InheritedPolicy: n.kernel.digest, Seed: w.random.Uint64(),
 	}, w.now)
@@ -77,6 +83,11 @@ func (n *node) start() {
 }
 
 func (n *node) kill() { n.agent, n.world.oracle.disturbed = nil, n.world.now }
+
+// defers reports whether some verification still waits in the agent's queue.
+func (n *node) defers() bool {
+	return n.agent != nil && slices.ContainsFunc(n.agent.router.Snapshot(n.world.now).Planes, func(p router.Plane) bool { return !sweep.IsEmpty(p.Stale) })
+}
 
 func (a *agent) alive() bool { return a.agent == a }
 
@@ -142,7 +153,10 @@ func (a *agent) loop() {
 		a.kernel.denials, a.kernel.digest = p.Denials, p.Stamp
 		w.oracle.check(nil)
 	}
-	for _, m := range out.Messages {
+	for _, m := range out.Messages[:out.Urgent] {
+		a.flood.SendUrgent(w.now, m.To, m.Payload)
+	}
+	for _, m := range out.Messages[out.Urgent:] {
 		a.flood.Send(w.now, m.To, m.Payload)
 	}
 	a.drain()
@@ -164,7 +178,7 @@ func (a *agent) drain() {
 	w := a.world
 	out := a.flood.Drain(w.now)
 	for _, f := range out.Frames {
-		w.transmit(a.ports[f.Link-1], f)
+		w.transmit(a.ports[f.Link-1], f.Data)
 	}
 	for _, e := range out.Events {
 		a.post(func() { a.router.Handle(w.now, e) })

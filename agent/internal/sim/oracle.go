@@ -121,6 +121,10 @@ func (o *oracle) checkRest() {
 			k, t := p.follow(n), report.TraceOf(snapshot, p.Packet)
 			o.checkChoice(n, p, k, t.Conflict != "")
 			o.checkReport(n, p, k, t)
+			box := p.Box()
+			if a := snapshot.Assignments.At(&box); k.ending == delivered && o.free(p) && a.Weak != (k.weak > 0) {
+				o.failf("P2: %s reports that the path of %v is weak: %v, but it has %d weak links", n.name, p, a.Weak, k.weak)
+			}
 		}
 	}
 }
@@ -139,55 +143,6 @@ func (n *node) connected(to []*node) bool {
 		}
 	}
 	return false
-}
-
-// checkChoice checks P1 by a search of every path of every plane, and then the
-// other steps of the choice.
-func (o *oracle) checkChoice(n *node, p packet, k walk, conflict bool) {
-	if (k.ending == denied) != o.denied(p) || k.ending != delivered && (k.ending != dropped && k.ending != denied || len(k.path) > 1) {
-		o.failf("P1: at rest, %v is neither delivered nor rightly stopped at once: %v", p, k)
-	}
-	if slices.Contains(p.owners, n) || o.denied(p) || !o.sends(n, p) {
-		return
-	}
-	if k.ending == delivered {
-		o.checkWholePath(p, k)
-	}
-	if o.follows(p) || conflict && len(p.ingresses) > 1 {
-		return
-	}
-	for plane, name := range o.world.planes {
-		routes := p.routes(n, plane, nil)
-		right := slices.DeleteFunc(slices.Clone(routes), func(path []*node) bool { return !o.allows(p, path) })
-		if k.ending == delivered && slices.ContainsFunc(right, func(path []*node) bool { return path[1] == k.path[1] }) {
-			return
-		}
-		// A plane whose equal-cost paths do not all comply may count as wrong.
-		if len(right) > 0 && len(right) == len(routes) {
-			o.failf("P1: plane %s delivers %v by %v, but it is %v", name, p, walk{path: routes[0]}, k)
-		}
-	}
-	if o.claimed(p) {
-		return
-	}
-	for plane, name := range o.world.planes {
-		var usable []*node
-		for _, next := range p.proposals(n, plane) {
-			if onward := p.follow(next); onward.ending == delivered && !slices.Contains(onward.path, n) && o.allows(p, append([]*node{n}, onward.path...)) {
-				usable = append(usable, next)
-			}
-		}
-		if len(usable) == 0 {
-			continue
-		}
-		if k.ending != delivered || !slices.Contains(usable, k.path[1]) {
-			o.failf("P1: plane %s proposes %s, which delivers %v, but it is %v", name, usable[0].name, p, k)
-		}
-		return
-	}
-	if !o.world.repair && k.ending == delivered {
-		o.failf("P1: with repair off, %v takes a next hop that no plane proposes: %v", p, k)
-	}
 }
 
 // checkReport checks P2.

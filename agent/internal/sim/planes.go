@@ -103,13 +103,24 @@ func (w *world) randomCosts() func(*segment) int {
 	return func(s *segment) int { return costs[s.id] }
 }
 
+// converge has a plane move to the cheapest paths, each router in its own time. Unless
+// it keeps equal-cost next hops, it takes the first.
+func (w *world) converge(plane int, cost func(*segment) int, equalCost bool, within time.Duration) {
+	for i, rules := range w.shortest(cost) {
+		for j := range rules {
+			if !equalCost {
+				rules[j].NextHops = rules[j].NextHops[:1]
+			}
+		}
+		w.after(w.upTo(within), func() { w.nodes[i].write(plane, fib.Update{Replace: true, Set: rules}) })
+	}
+}
+
 // reroute has a plane move to new paths that are right, one router at a time, so
 // that it loops and drops on the way.
 func (w *world) reroute(plane int, within time.Duration) {
 	w.tell("plane %s reroutes", w.planes[plane])
-	for i, rules := range w.shortest(w.randomCosts()) {
-		w.after(w.upTo(within), func() { w.nodes[i].write(plane, fib.Update{Replace: true, Set: rules}) })
-	}
+	w.converge(plane, w.randomCosts(), true, within)
 }
 
 // scramble has a plane pick a new next hop for the first packet on every router at

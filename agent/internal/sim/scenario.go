@@ -18,7 +18,7 @@ type Scenario struct {
 
 // Scenarios returns every scenario. Each ends at rest, where P1 and P2 are checked.
 func Scenarios() []Scenario {
-	all := []Scenario{{"rewrites", false, rewrites}, {"link-failure", false, linkFailure}, {"restarts", false, restarts}, {"chaos", false, chaos}}
+	all := []Scenario{{"rewrites", false, rewrites}, {"link-failure", false, linkFailure}, {"restarts", false, restarts}, {"chaos", false, chaos}, {"fading", false, fading}}
 	for _, s := range all {
 		all = append(all, Scenario{"policy-" + s.Name, true, s.unfold})
 	}
@@ -35,13 +35,23 @@ func (s Scenario) play(w *world, seed uint64) error {
 	if s.policed {
 		w.impose(w.randomPolicy())
 	}
+	// A third of the runs have links that are weak from the start, and others that turn.
+	fades := pick(w, []int{0, 0, 0, 0, 1, 3})
+	for range fades {
+		w.anyFade()
+	}
 	w.boot()
 	w.oracle.checkRest()
 	if w.oracle.failure == nil {
+		for range fades {
+			w.after(w.upTo(w.span()), w.anyFade)
+		}
+		end := w.now.Add(longSpan)
 		s.unfold(w)
 		w.weather.loss = 0
 		w.oracle.disturbed = w.now
-		w.rest(w.grace + detection)
+		w.run(end.Sub(w.now))
+		w.settle(w.grace + detection)
 	}
 	w.oracle.checkRest()
 	if w.oracle.failure == nil {
@@ -83,8 +93,10 @@ func (w *world) unreliable() int {
 	return len(w.planes) - 1
 }
 
+const longSpan = 2 * time.Second
+
 func (w *world) span() time.Duration {
-	return pick(w, []time.Duration{5 * time.Millisecond, 100 * time.Millisecond, 2 * time.Second})
+	return pick(w, []time.Duration{5 * time.Millisecond, 100 * time.Millisecond, longSpan})
 }
 
 // rewrites checks P4: planes write what they like, in any order.
@@ -97,6 +109,20 @@ func rewrites(w *world) {
 	}
 	w.weather.loss, w.weather.repeat = pick(w, []float64{0, 0.05}), pick(w, []float64{0, 0.1})
 	w.scatter(1+w.random.IntN(30), w.span(), func() { w.rewrite(planes) })
+}
+
+// fading checks that links which turn weak and sound again, often enough to make some
+// routers seem to move, cause no loop and no loss while planes rewrite.
+func fading(w *world) {
+	w.oracle.forbidLoss("P4")
+	w.weather.loss, w.noise = pick(w, []float64{0, 0.05}), pick(w, []float64{0, 0.02})
+	w.scatter(1+w.random.IntN(30), pick(w, []time.Duration{100 * time.Millisecond, longSpan, 4 * longSpan}), func() {
+		if w.chance(0.7) {
+			w.anyFade()
+		} else {
+			w.rewrite(w.unreliable())
+		}
+	})
 }
 
 // linkFailure checks P5: one link fails, with or without carrier, while planes

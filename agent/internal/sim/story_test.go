@@ -3,10 +3,10 @@ package sim
 import (
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/datadriven"
 
@@ -24,6 +24,8 @@ type story struct {
 	*testing.T
 	w       *world
 	senders map[string]bool
+	// brief shows how each route was chosen, in place of the trace.
+	brief bool
 	// ambush, if set, sees each router that is about to write a route.
 	ambush func(*node)
 }
@@ -50,29 +52,16 @@ func TestStories(t *testing.T) {
 	})
 }
 
-func (s *story) router(name string) *node {
-	i := slices.IndexFunc(s.w.nodes, func(n *node) bool { return string(n.name) == name })
-	if i < 0 {
-		return s.w.addRouter(ident.Router(name))
-	}
-	return s.w.nodes[i]
-}
-
-func (s *story) wire(a, b string) wire {
-	wires := s.router(a).wires()
-	return wires[slices.IndexFunc(wires, func(x wire) bool { return x.to.node == s.router(b) })]
-}
-
 // rule writes "PLANE DESTINATION ROUTER ... [drop]" along a path.
 func (s *story) rule(words []string) {
 	plane := slices.Index(s.w.planes, ident.Plane(words[0]))
-	key := fib.Key{Match: headerspace.Match{Dst: s.router(words[1]).prefixes[0]}}
+	key := fib.Key{Match: headerspace.Match{Dst: s.w.router(words[1]).prefixes[0]}}
 	for i := 2; i+1 < len(words); i++ {
 		rule := fib.Rule{Key: key}
 		if words[i+1] != "drop" {
-			rule.Action = s.w.forward(s.wire(words[i], words[i+1]))
+			rule.Action = s.w.forward(s.w.wire(words[i], words[i+1]))
 		}
-		s.router(words[i]).write(plane, fib.Update{Set: []fib.Rule{rule}})
+		s.w.router(words[i]).write(plane, fib.Update{Set: []fib.Rule{rule}})
 	}
 }
 
@@ -81,13 +70,11 @@ func (s *story) step(command string, args []string, input string) string {
 	clear(s.senders)
 	switch command {
 	case "links":
-		for link := range strings.FieldsSeq(input) {
-			w.connect(true, s.router(link[:1]), s.router(link[2:]))
-		}
-		w.repair = slices.Contains(args, "repair")
+		w.link(input)
+		w.repair, s.brief = slices.Contains(args, "repair"), slices.Contains(args, "brief")
 		return ""
 	case "share": // The second router owns the first one's prefix too.
-		s.router(args[1]).prefixes = append(s.router(args[1]).prefixes, s.router(args[0]).prefixes[0])
+		w.router(args[1]).prefixes = append(w.router(args[1]).prefixes, w.router(args[0]).prefixes[0])
 		return ""
 	case "watch":
 		for line := range strings.Lines(input) {
@@ -96,7 +83,7 @@ func (s *story) step(command string, args []string, input string) string {
 			if _, err := fmt.Sscan(line, &src, &dst, &port); err != nil {
 				s.Fatal(err)
 			}
-			w.sample(s.address(src), s.address(dst), headerspace.TCP, port)
+			w.watch(src, dst, port)
 		}
 		return ""
 	case "policy":
@@ -114,18 +101,23 @@ func (s *story) step(command string, args []string, input string) string {
 			w.boot()
 		}
 	case "cut", "mend":
-		w.rewire(func() { s.wire(args[0], args[1]).from.plugged = command == "mend" })
+		w.rewire(func() { w.wire(args[0], args[1]).from.plugged = command == "mend" })
+	case "weaken", "strengthen":
+		w.oracle.forbidLoss("a fading link")
+		w.fade(w.wire(args[0], args[1]), map[string]float64{"weaken": weakSignal, "strengthen": strongSignal}[command], time.Second)
+		w.settle(detection)
+		w.oracle.checkRest()
 	case "ambush": // The link between two routers is cut as a third writes its next route.
 		s.ambush = func(n *node) {
-			if n == s.router(args[2]) {
+			if n == w.router(args[2]) {
 				s.ambush = nil
-				w.after(0, func() { w.rewire(func() { s.wire(args[0], args[1]).from.plugged = false }) })
+				w.after(0, func() { w.rewire(func() { w.wire(args[0], args[1]).from.plugged = false }) })
 			}
 		}
 		return ""
 	case "restart":
-		s.router(args[0]).kill()
-		w.after(w.grace/2, s.router(args[0]).start)
+		w.router(args[0]).kill()
+		w.after(w.grace/2, w.router(args[0]).start)
 		w.run(w.grace / 2)
 	case "wait":
 		w.rest(w.grace + detection)
@@ -135,8 +127,6 @@ func (s *story) step(command string, args []string, input string) string {
 	}
 	return s.outcome(args)
 }
-
-func (s *story) address(router string) netip.Addr { return s.router(router).prefixes[0].Addr().Next() }
 
 func (s *story) outcome(args []string) string {
 	w := s.w
@@ -150,7 +140,14 @@ func (s *story) outcome(args []string) string {
 	var b strings.Builder
 	for _, p := range w.oracle.packets {
 		for _, n := range p.ingresses {
-			t := report.TraceOf(n.agent.router.Snapshot(w.now), p.Packet)
+			snapshot := n.agent.router.Snapshot(w.now)
+			if box := p.Box(); s.brief {
+				a := snapshot.Assignments.At(&box)
+				fmt.Fprintf(&b, "%s to %s:%d %v: %s %q by eth%d, standby %q, weak %v, weak planes %v\n",
+					n.name, p.owners[0].name, p.DPort, p.follow(n), a.Step, a.Plane, a.Via.IfIndex, a.Standby.Neighbor, a.Weak, a.WeakPlanes.Names())
+				continue
+			}
+			t := report.TraceOf(snapshot, p.Packet)
 			fmt.Fprintf(&b, "%s to %s:%d %v: %s\n", n.name, p.owners[0].name, p.DPort, p.follow(n), t.Reason)
 			for _, plane := range t.Planes {
 				fmt.Fprintf(&b, "    %s\n", strings.TrimSpace(fmt.Sprintf("%-4s %s %v %s", plane.Name, plane.Verdict, plane.Path, plane.How)))

@@ -27,6 +27,9 @@ const (
 type walk struct {
 	ending ending
 	path   []*node
+	// weak counts the weak links that it takes, and risk is the chance that a link loses it.
+	weak int
+	risk float64
 }
 
 func (k walk) names() []ident.Router {
@@ -55,36 +58,59 @@ func (p packet) String() string {
 
 // follow walks a packet through the kernels.
 func (p packet) follow(from *node) walk {
-	path := make([]*node, 0, 8)
+	k := walk{path: make([]*node, 0, 8)}
 	for n := from; ; {
-		if slices.Contains(path, n) {
-			return walk{looped, append(path, n)}
+		seen := slices.Contains(k.path, n)
+		if k.path = append(k.path, n); seen {
+			k.ending = looped
+			return k
 		}
-		path = append(path, n)
-		e := n.kernel.lookup(p.Packet)
-		switch {
-		case n.kernel.denies(p.Packet):
-			return walk{denied, path}
-		case e.Kind == route.Drop:
-			return walk{dropped, path}
-		case e.Kind != route.Forward && slices.Contains(p.owners, n):
-			return walk{delivered, path}
-		case e.Kind != route.Forward:
-			return walk{leaked, path}
+		var x wire
+		if x, k.ending = p.leave(n); k.ending != "" {
+			return k
 		}
-		hop := e.Via
-		if !n.ports[hop.IfIndex-1].carrier() {
-			if hop = e.Standby; !hop.IsValid() || !n.ports[hop.IfIndex-1].carrier() {
-				return walk{dropped, path}
-			}
+		if x.weak() {
+			k.weak++
 		}
-		out := n.ports[hop.IfIndex-1]
-		in := out.peer(hop.Gateway)
-		if in == nil || !out.reaches(in) {
-			return walk{lost, path}
-		}
-		n = in.node
+		n, k.risk = x.to.node, 1-(1-k.risk)*x.passes()
 	}
+}
+
+// leave returns the wire by which a packet leaves a router, or else how it ends there.
+func (p packet) leave(n *node) (wire, ending) {
+	e := n.kernel.lookup(p.Packet)
+	switch {
+	case n.kernel.denies(p.Packet):
+		return wire{}, denied
+	case e.Kind == route.Drop:
+		return wire{}, dropped
+	case e.Kind != route.Forward && slices.Contains(p.owners, n):
+		return wire{}, delivered
+	case e.Kind != route.Forward:
+		return wire{}, leaked
+	}
+	hop := e.Via
+	if !n.ports[hop.IfIndex-1].carrier() {
+		if hop = e.Standby; !hop.IsValid() || !n.ports[hop.IfIndex-1].carrier() {
+			return wire{}, dropped
+		}
+	}
+	out := n.ports[hop.IfIndex-1]
+	in := out.peer(hop.Gateway)
+	if in == nil || !out.reaches(in) {
+		return wire{}, lost
+	}
+	return wire{out, in}, ""
+}
+
+// weakHops counts the hops of a path that have no sound link.
+func weakHops(path ...*node) (weak int) {
+	for i, next := range path[1:] {
+		if !slices.ContainsFunc(path[i].wires(), func(x wire) bool { return x.to.node == next && x.from.reaches(x.to) && !x.weak() }) {
+			weak++
+		}
+	}
+	return weak
 }
 
 // proposals returns the neighbours to which a plane's rule at n would really get
@@ -126,9 +152,9 @@ func (p packet) failure(n *node, plane int) walk {
 		path = append(path, n)
 		next := p.proposals(n, plane)
 		if len(next) == 0 {
-			return walk{dropped, path}
+			return walk{ending: dropped, path: path}
 		}
 		n = next[0]
 	}
-	return walk{looped, append(path, n)}
+	return walk{ending: looped, path: append(path, n)}
 }

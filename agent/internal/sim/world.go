@@ -4,11 +4,13 @@ import (
 	"container/heap"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/resource"
 )
 
 const (
@@ -17,8 +19,10 @@ const (
 	shortGrace, defaultGrace = 2 * time.Second, 10 * time.Second
 	// detection is ample for missed hellos to be noticed.
 	detection = 4 * hello
-	// maxEvents is far more than any run needs.
-	maxEvents = 500_000
+	// patience is how long a network may take to come to rest.
+	patience = 2 * time.Minute
+	// eventsEach is far more than any run needs for each router.
+	eventsEach = 200_000
 )
 
 // A world is one run.
@@ -31,6 +35,12 @@ type world struct {
 	repair   bool
 	grace    time.Duration
 	weather  weather
+	radio    flood.Radio
+	budget   resource.Budget
+	// noise is the most by which a radio misreads a signal.
+	noise float64
+	// fading is when the last signal stops changing.
+	fading time.Time
 
 	now    time.Time
 	queue  queue
@@ -55,7 +65,9 @@ type weather struct {
 var epoch = time.Unix(1_000_000_000, 0)
 
 func newWorld(seed uint64, planes ...ident.Plane) *world {
-	w := &world{random: rand.New(rand.NewPCG(seed, 0)), now: epoch, grace: shortGrace, planes: planes}
+	w := &world{random: rand.New(rand.NewPCG(seed, 0)), now: epoch, grace: shortGrace, planes: planes, radio: flood.DefaultRadio()}
+	w.radio.Threshold, w.fading = threshold, epoch
+	w.budget = resource.Budget{Slot: time.Millisecond, Work: 512}
 	w.oracle.world = w
 	return w
 }
@@ -87,6 +99,16 @@ func (w *world) after(d time.Duration, run func()) {
 	heap.Push(&w.queue, event{w.now.Add(max(d, 0)), w.events, run})
 }
 
+// every runs something at a steady pace from now on, out of step with all else.
+func (w *world) every(gap time.Duration, run func()) {
+	var tick func()
+	tick = func() {
+		run()
+		w.after(gap, tick)
+	}
+	w.after(time.Duration(w.random.Int64N(int64(gap))), tick)
+}
+
 // upTo returns a random time of at most limit, and a short one more often.
 func (w *world) upTo(limit time.Duration) time.Duration {
 	return time.Duration(float64(limit) * w.random.Float64() * w.random.Float64())
@@ -103,9 +125,9 @@ func (w *world) tell(format string, args ...any) {
 
 // run advances the time by d, unless a promise is broken first.
 func (w *world) run(d time.Duration) {
-	end := w.now.Add(d)
+	end := w.now.Add(max(d, 0))
 	for len(w.queue) > 0 && !w.queue[0].at.After(end) && w.oracle.failure == nil {
-		if w.events > maxEvents {
+		if w.events > eventsEach*len(w.nodes) {
 			w.oracle.failf("P6: the routers are in a storm of messages")
 		}
 		e := heap.Pop(&w.queue).(event)
@@ -118,12 +140,12 @@ func (w *world) run(d time.Duration) {
 	}
 }
 
-// rest runs until nothing has happened for the given time.
+// rest runs until nothing has happened for the given time, and no work is deferred.
 func (w *world) rest(calm time.Duration) {
 	w.active = w.now
-	for limit := w.now.Add(2 * time.Minute); w.oracle.failure == nil; {
+	for limit := w.now.Add(patience); w.oracle.failure == nil; {
 		left := calm - w.now.Sub(w.active)
-		if left <= 0 && w.quiet() {
+		if left <= 0 && w.quiet() && !slices.ContainsFunc(w.nodes, (*node).defers) {
 			return
 		}
 		if w.run(max(left, hello)); w.now.After(limit) {
@@ -142,21 +164,32 @@ func (w *world) quiet() bool {
 	return true
 }
 
-func (w *world) transmit(from *port, f flood.Frame) {
+func (w *world) transmit(from *port, frame []byte) {
+	if from.segment.air != nil {
+		w.enqueue(from, frame)
+		return
+	}
 	for _, to := range from.segment.ports {
-		if !from.reaches(to) || w.chance(w.weather.loss) {
-			continue
+		if from.reaches(to) {
+			w.deliver(from, to, frame)
 		}
-		for copies := 1; copies > 0; copies-- {
-			w.after(50*time.Microsecond+w.upTo(w.weather.spread), func() {
-				if a := to.node.agent; a != nil && from.reaches(to) {
-					a.flood.Receive(w.now, to.index, f.Data)
-					a.drain()
-				}
-			})
-			if w.chance(w.weather.repeat) {
-				copies++
+	}
+}
+
+// deliver passes a frame through the weather.
+func (w *world) deliver(from, to *port, frame []byte) {
+	if w.chance(w.weather.loss) {
+		return
+	}
+	for copies := 1; copies > 0; copies-- {
+		w.after(50*time.Microsecond+w.upTo(w.weather.spread), func() {
+			if a := to.node.agent; a != nil && from.reaches(to) {
+				a.flood.Receive(w.now, to.index, frame)
+				a.drain()
 			}
+		})
+		if w.chance(w.weather.repeat) {
+			copies++
 		}
 	}
 }
