@@ -13,6 +13,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/vishvananda/netlink"
 )
 
 // Bridge names each switch's one bridge, and so the interface of its LOCAL port.
@@ -22,6 +24,8 @@ const Bridge = "br0"
 type Switch struct {
 	// Name becomes the datapath's description, by which the controller names it.
 	Name string
+	// Datapath, unless it is zero, gives the bridge its datapath id and a MAC address of its own.
+	Datapath uint16
 	// Dir, which Start makes, holds the database, sockets, logs and pid files. It must be
 	// short enough for a socket's path.
 	Dir string
@@ -38,14 +42,9 @@ type Switch struct {
 	Flows string
 }
 
-// Programs lists those that a Switch needs.
-func Programs() []string {
-	return []string{"ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl", "ip", "ethtool"}
-}
-
 // Check says what to install if a program is missing.
 func Check() error {
-	for _, program := range Programs() {
+	for _, program := range []string{"ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-ofctl"} {
 		if _, err := find(program); err != nil {
 			return err
 		}
@@ -59,7 +58,7 @@ func find(program string) (string, error) {
 			return path, nil
 		}
 	}
-	return "", fmt.Errorf("%s is missing: install the Debian packages openvswitch-switch, iproute2 and ethtool", program)
+	return "", fmt.Errorf("%s is missing: install Open vSwitch, which on Debian is the package openvswitch-switch", program)
 }
 
 // Start makes the bridge, and leaves two daemons running that are not the caller's children.
@@ -77,11 +76,17 @@ func (s Switch) Start(ctx context.Context) error {
 	// Secure mode keeps it from ever forwarding as a plain bridge, which would storm.
 	bridge := []string{
 		"ovs-vsctl", "add-br", Bridge, "--", "set", "Bridge", Bridge, "datapath_type=netdev", "fail_mode=secure",
-		"protocols=OpenFlow13", "other_config:disable-in-band=true", "other_config:dp-desc=" + strconv.Quote(s.Name),
+		"other_config:disable-in-band=true", "other_config:dp-desc=" + strconv.Quote(s.Name),
+	}
+	if s.Datapath != 0 {
+		bridge = append(bridge, fmt.Sprintf("other_config:hwaddr=02:4f:00:00:%02x:%02x", byte(s.Datapath>>8), byte(s.Datapath)),
+			fmt.Sprintf("other_config:datapath-id=%016x", s.Datapath))
 	}
 	for i, port := range s.Ports {
 		// The kernel sees every frame too, and must not answer ARP on the bridge's behalf.
-		steps = append(steps, []string{"ip", "link", "set", "dev", port, "arp", "off", "up"})
+		if err := s.raise(port, netlink.LinkSetARPOff); err != nil {
+			return err
+		}
 		bridge = append(bridge, "--", "add-port", Bridge, port, "--", "set", "Interface", port, fmt.Sprint("ofport_request=", i+1))
 	}
 	if s.Controller.IsValid() {
@@ -96,15 +101,37 @@ func (s Switch) Start(ctx context.Context) error {
 		}
 		steps = append(steps, []string{"ovs-ofctl", "-O", "OpenFlow13", "add-flows", Bridge, file})
 	}
-	if s.Address.IsValid() {
-		steps = append(steps, []string{"ip", "address", "replace", s.Address.String(), "dev", Bridge})
-	}
-	for _, step := range append(steps, []string{"ip", "link", "set", "dev", Bridge, "up"}) {
+	for _, step := range steps {
 		if _, err := s.Run(ctx, step[0], step[1:]...); err != nil {
 			return err
 		}
 	}
-	return nil
+	return s.raise(Bridge, func(link netlink.Link) error {
+		if !s.Address.IsValid() {
+			return nil
+		}
+		address, err := netlink.ParseAddr(s.Address.String())
+		if err != nil {
+			return err
+		}
+		return netlink.AddrReplace(link, address)
+	})
+}
+
+// raise prepares an interface, and sets it up.
+func (s Switch) raise(name string, prepare func(netlink.Link) error) error {
+	return s.Enter(func() error {
+		link, err := netlink.LinkByName(name)
+		if err != nil {
+			return fmt.Errorf("%s has no %s (Open vSwitch needs /dev/net/tun to make %s): %w", s.Name, name, Bridge, err)
+		}
+		return errors.Join(prepare(link), netlink.LinkSetUp(link))
+	})
+}
+
+// Env returns the variables by which Open vSwitch's tools find this switch.
+func (s Switch) Env() []string {
+	return []string{"OVS_RUNDIR=" + s.Dir, "OVS_LOGDIR=" + s.Dir, "OVS_DBDIR=" + s.Dir}
 }
 
 // Run runs a program in the switch's namespace, and returns its output. Open vSwitch's
@@ -115,18 +142,11 @@ func (s Switch) Run(ctx context.Context, program string, args ...string) (string
 		return "", err
 	}
 	cmd := exec.CommandContext(ctx, path, args...)
-	cmd.Env = append(os.Environ(), "OVS_RUNDIR="+s.Dir, "OVS_LOGDIR="+s.Dir, "OVS_DBDIR="+s.Dir)
+	cmd.Env = append(os.Environ(), s.Env()...)
 	var out, complaints bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &out, &complaints
 	if err := s.Enter(cmd.Run); err != nil {
 		return "", errors.Join(fmt.Errorf("%s: %s %s: %w", s.Name, program, strings.Join(args, " "), err), errors.New(strings.TrimSpace(complaints.String())))
 	}
 	return out.String(), nil
-}
-
-// FinishChecksums has an interface complete the checksums of what it sends. A host's veth
-// leaves them for hardware, and Open vSwitch would forward them as they are.
-func FinishChecksums(ctx context.Context, enter func(func() error) error, name string) error {
-	_, err := Switch{Name: name, Enter: enter}.Run(ctx, "ethtool", "-K", name, "tx", "off")
-	return err
 }
