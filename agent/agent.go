@@ -16,6 +16,7 @@ import (
 	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/agent/internal/web"
 	"github.com/magnalium/magnalium/composer/kernel"
+	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/flood/ether"
 	"github.com/magnalium/magnalium/internal/ident"
@@ -83,7 +84,7 @@ func Run(ctx context.Context, o Options) error {
 	l.configureLinks()
 	l.settle()
 	l.publisher = newPublisher(log, l.state())
-	l.site = site{handler: web.Handler(web.Sources{Store: l.publisher.store, Neighbors: port.Neighbors, Frames: port.Counters, Kernel: k.Status})}
+	l.site = site{handler: web.Handler(web.Sources{Store: l.publisher.store, Neighbors: port.Neighbors, Frames: port.Counters, Kernel: k.Status, Moving: port.Moving})}
 	l.site.serve(listener)
 	defer l.site.close()
 	return l.run(ctx, o)
@@ -149,11 +150,15 @@ func Flush(configFile string) (removed int, err error) {
 	defer lock.Close()
 	removed, err = kernel.Flush()
 	for _, p := range cfg.Planes {
-		if p.OLSR != nil && err == nil {
-			var more int
+		more := 0
+		switch {
+		case err != nil:
+		case p.OLSR != nil:
 			more, err = flushOLSR(p.Table)
-			removed += more
+		case p.OpenFlow != nil:
+			more, err = sdn.FlushSwitch(switchOptions(cfg, p))
 		}
+		removed += more
 	}
 	return removed, err
 }

@@ -12,10 +12,23 @@ func (l *loop) programs(p config.Plane) []cp.Command {
 	switch {
 	case p.OLSR != nil:
 		return []cp.Command{olsrCommand(l.cfg, p.OLSR, l.keys...)}
+	case p.OpenFlow != nil:
+		return openFlowCommands(l.cfg, p, l.keys)
 	case len(p.Command) > 0:
 		return []cp.Command{{Argv: p.Command}}
 	}
 	return nil
+}
+
+// standardInput is the file in which a bundled plane finds prefixLines.
+const standardInput = "/proc/self/fd/0"
+
+func prefixLines(cfg *config.Config) []byte {
+	lines := []byte{}
+	for _, p := range cfg.Prefixes {
+		lines = append(p.AppendTo(lines), '\n')
+	}
+	return lines
 }
 
 // source returns what follows a plane's rules.

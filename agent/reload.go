@@ -56,6 +56,11 @@ func (l *loop) reload(ctx context.Context, file string, cfg *config.Config, keys
 	l.port.SetHello(cfg.Hello)
 	l.router.Configure(time.Now(), settings(cfg))
 	l.configureLinks()
+	for _, p := range cfg.Planes {
+		if p.OpenFlow != nil {
+			l.hangUp(p.Name, controllerCommand)
+		}
+	}
 	l.configurePlanes(ctx)
 	return nil
 }

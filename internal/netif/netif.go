@@ -25,3 +25,7 @@ type Interface struct {
 	// Tentative IPv6 addresses are left out.
 	Addrs []netip.Prefix
 }
+
+// ControlPrefix starts the name of each device that carries a bundled switch's
+// control channel. Such a device is no link to another router.
+const ControlPrefix = "mgl-"

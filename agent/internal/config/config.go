@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
+	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
@@ -30,6 +31,8 @@ const (
 
 // A Config is a whole, valid configuration with its defaults filled in.
 type Config struct {
+	// File is the one that was read.
+	File string
 	Name ident.Router
 	// Interfaces holds patterns as path.Match reads them.
 	Interfaces []string
@@ -66,7 +69,7 @@ func Parse(file, text string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second, Radio: flood.DefaultRadio()}
+	c := &Config{File: file, Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second, Radio: flood.DefaultRadio()}
 	insecure := false
 	err = root.fields(c.readers(&insecure, c.policy))
 	switch {
@@ -85,7 +88,7 @@ func Parse(file, text string) (*Config, error) {
 		}
 		c.Name = ident.Router(host)
 	}
-	if err := cmp.Or(c.checkOLSR(root), c.checkQualityFeed()); err != nil {
+	if err := cmp.Or(c.checkOLSR(root), c.checkOpenFlow(), c.checkQualityFeed()); err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -130,14 +133,10 @@ func (c *Config) Warnings() []string {
 
 // Runs reports whether the agent looks for neighbours on an interface.
 func (c *Config) Runs(on string) bool {
-	return slices.ContainsFunc(c.Interfaces, func(pattern string) bool {
+	return !strings.HasPrefix(on, sdn.DevicePrefix) && slices.ContainsFunc(c.Interfaces, func(pattern string) bool {
 		ok, _ := path.Match(pattern, on)
 		return ok
 	})
-}
-
-func unsupported(v value) error {
-	return v.errorf("this release does not support it")
 }
 
 func name[N ~string](v value) (N, error) {

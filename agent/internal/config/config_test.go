@@ -65,7 +65,7 @@ func TestLoadHoweverItWasSaved(t *testing.T) {
 		"pasted from a page": strings.ReplaceAll(example, " ", "\u00a0"), "markers": "---\n" + example + "---\n",
 	} {
 		got, err := Load(write(t, t.TempDir(), "f", text))
-		if diff := cmp.Diff(want, got, cmpopts.IgnoreUnexported(Config{}), cmpopts.EquateComparable(netip.Prefix{})); diff != "" {
+		if diff := cmp.Diff(want, got, cmpopts.IgnoreUnexported(Config{}, Resources{}), cmpopts.IgnoreFields(Config{}, "File"), cmpopts.EquateComparable(netip.Prefix{})); diff != "" {
 			t.Errorf("%s: %v\n%s", name, err, diff)
 		}
 	}
@@ -126,6 +126,16 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		{"link_quality:\n  media:\n    - budget: 1000\n", 3, "needs interfaces"},
 		{"link_quality:\n  media:\n    - budget: 64kbit\n", 3, "bytes a second"},
 		{plane + "feed: /s\nlink_quality:\n  feed: /s\n", 6, "already has the socket"},
+		{plane + "openflow: {}\n", 4, "needs --controller, --listen or both"},
+		{plane + "openflow:\n      controller: 10.255.0.1\n", 5, "not an IP address and a port"},
+		{plane + "openflow: {controller: 10.255.0.1:6653, bootstrap: stp}\n", 4, "stp"},
+		{plane + "openflow: {listen: 127.0.0.1:6654}\n", 4, "needs the agent's interfaces"},
+		{plane + "openflow: {listen: 127.0.0.1:6654}\n    table: 1\n", 3, "is the bundled switch"},
+		{plane + "openflow: {listen: 127.0.0.1:6654}\n    olsr: {}\n", 3, "exactly one source"},
+		{plane + "openflow: {listen: 127.0.0.1:6654, run_controller: true}\n", 4, "needs controller"},
+		{plane + "openflow: {controller: 10.255.0.1:6653, bootstrap: proactive, run_controller: true}\n", 4, "catalogue"},
+		{plane + "openflow: {controller: 10.255.0.1:6653, bootstrap: conform}\ninterfaces: eth0\n", 4, "needs key_file"},
+		{plane + "openflow: {controller: 10.255.0.1:6653}\n  - name: q\n    openflow: {controller: 10.255.0.1:6633}\ninterfaces: eth0\n", 6, "already has a controller"},
 		{"planes:\n  - ospf\n", 2, "expected keys"},
 		{"planes:\n  - table: 1\n", 2, "needs a name"},
 		{"planes:\n  - {name: repair, table: 1}\n", 2, "reserved"},

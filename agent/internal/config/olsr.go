@@ -9,11 +9,8 @@ import (
 	"github.com/magnalium/magnalium/olsr"
 )
 
-const (
-	// olsrTable is the table of the bundled OLSRv2 router, unless it is given another.
-	olsrTable       = 182
-	maxOLSRPrefixes = 200_000
-)
+// olsrTable is the table of the bundled OLSRv2 router, unless it is given another.
+const olsrTable = 182
 
 // OLSR is the settings of the bundled OLSRv2 router. The rest of its options come
 // from the agent's own.
@@ -65,8 +62,8 @@ func (c *Config) checkOLSR(root value) error {
 		return nil
 	case len(c.Interfaces) == 0:
 		return root.errorf("an olsr plane needs interfaces")
-	case len(c.Prefixes) > maxOLSRPrefixes:
-		return root.errorf("an olsr plane announces at most %d prefixes", maxOLSRPrefixes)
+	case len(c.Prefixes) > maxBundledPrefixes:
+		return root.errorf("an olsr plane announces at most %d prefixes", maxBundledPrefixes)
 	}
 	return nil
 }

@@ -15,7 +15,11 @@ import (
 	"github.com/magnalium/magnalium/resource"
 )
 
-const maxArguments = 1024
+const (
+	maxArguments = 1024
+	// maxBundledPrefixes is what the bundled router and switch can announce.
+	maxBundledPrefixes = 200_000
+)
 
 // A Plane has exactly one source: a kernel table or a feed.
 type Plane struct {
@@ -26,6 +30,8 @@ type Plane struct {
 	Limits  resource.Limits
 	// OLSR is set for the bundled router, and then Table is the one that it fills.
 	OLSR *OLSR
+	// OpenFlow is set for the bundled switch, and then Feed is the one that it writes.
+	OpenFlow *OpenFlow
 }
 
 // Source describes where the plane's rules come from. Equal sources read the same.
@@ -45,12 +51,15 @@ func (c *Config) plane(v value) (Plane, error) {
 		"limits":   into(&p.Limits, limits),
 		"feed":     into(&p.Feed, socketPath),
 		"command":  into(&p.Command, command),
-		"openflow": unsupported,
+		"openflow": into(&p.OpenFlow, openFlowPlane),
 		"olsr":     into(&p.OLSR, olsrPlane),
 	})
-	bundledAndMore := p.OLSR != nil && (p.Table != 0 || p.Feed != "" || p.Command != nil)
+	bundled, more := "", p.Table != 0 || p.Feed != "" || p.Command != nil
 	if p.OLSR != nil {
-		p.Table = p.OLSR.Table
+		bundled, p.Table = "olsr", p.OLSR.Table
+	}
+	if p.OpenFlow != nil {
+		bundled, p.Feed = "switch", "@magnalium/switch/"+string(p.Name)
 	}
 	switch {
 	case err != nil:
@@ -58,10 +67,10 @@ func (c *Config) plane(v value) (Plane, error) {
 		err = v.errorf("a plane needs a name")
 	case p.Name == ident.Plane(composer.Repair) || p.Name == ident.Plane(composer.Local):
 		err = v.errorf("the name %s is reserved for what the agent does itself", p.Name)
-	case bundledAndMore:
-		err = v.errorf("plane %s is the bundled olsr, so it takes no table, feed or command beside that", p.Name)
+	case bundled != "" && more:
+		err = v.errorf("plane %s is the bundled %s, so it takes no table, feed or command beside that", p.Name, bundled)
 	case (p.Table == 0) == (p.Feed == ""):
-		err = v.errorf("plane %s needs exactly one source: table, feed or olsr", p.Name)
+		err = v.errorf("plane %s needs exactly one source: table, feed, olsr or openflow", p.Name)
 	case p.OLSR != nil && slices.ContainsFunc(c.Planes, func(q Plane) bool { return q.OLSR != nil }):
 		err = v.errorf("only one plane can be olsr, since its messages have one port")
 	case slices.ContainsFunc(c.Planes, func(q Plane) bool { return q.Name == p.Name }):

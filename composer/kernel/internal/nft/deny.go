@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/netif"
 )
 
 const (
@@ -90,8 +91,8 @@ func (d *Denials) write(s *session, suffix string) error {
 		return s.addChain(&nftables.Chain{Name: name + suffix, Type: nftables.ChainTypeFilter, Hooknum: at, Priority: nftables.ChainPriorityFilter})
 	}
 	jump := &expr.Verdict{Kind: expr.VerdictJump, Chain: top.Name}
-	s.addRule(hook("input", nftables.ChainHookInput), jump)
-	s.addRule(hook("output", nftables.ChainHookOutput), jump)
+	s.addRule(hook("input", nftables.ChainHookInput), append(notControl(expr.MetaKeyIIFNAME), jump)...)
+	s.addRule(hook("output", nftables.ChainHookOutput), append(notControl(expr.MetaKeyOIFNAME), jump)...)
 	if edge || d.Forwarded {
 		forward := hook("forward", nftables.ChainHookForward)
 		if !d.Forwarded {
@@ -101,6 +102,15 @@ func (d *Denials) write(s *session, suffix string) error {
 		s.addRule(forward, jump)
 	}
 	return s.commit()
+}
+
+// notControl leaves the control channel of a bundled switch alone, as it is no
+// traffic of the network's and is routed by none of our rules.
+func notControl(device expr.MetaKey) []expr.Any {
+	return []expr.Any{
+		&expr.Meta{Register: register, Key: device},
+		&expr.Cmp{Register: register, Op: expr.CmpOpNeq, Data: []byte(netif.ControlPrefix)},
+	}
 }
 
 // exempt accepts the exempt destinations, and IPv6 neighbour discovery: like ARP it
