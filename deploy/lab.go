@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/topology"
 )
@@ -16,8 +17,11 @@ type LabOptions struct {
 	Topology string
 	// Name is "lab" by default.
 	Name string
-	// Planes has the most preferred first, and is static and backup by default.
+	// Planes has the most preferred first, and is sdn and olsr by default, or olsr on a medium.
 	Planes []string
+	// Bootstrap is how the switches of sdn reach the controller: reactive, which is the
+	// default, proactive or conform. CTIB is u, dc or un, or empty for none.
+	Bootstrap, CTIB string
 	// Hello is the liveness interval: by default 50 ms, or 300 ms above 20 routers.
 	Hello time.Duration
 	// Grace is how long a route outlives its path. Nil leaves the agent's default.
@@ -135,7 +139,7 @@ func (o LabOptions) plan(out Output) (*lab.Plan, error) {
 	for _, note := range g.Notes {
 		out.logger().Warn(note)
 	}
-	s := lab.Settings{Name: o.Name, Planes: o.Planes, Hello: o.Hello, Grace: o.Grace, NoRepair: o.NoRepair}
+	s := lab.Settings{Name: o.Name, Planes: o.Planes, Hello: o.Hello, Grace: o.Grace, NoRepair: o.NoRepair, Bootstrap: sdn.Bootstrap(o.Bootstrap), CTIB: o.CTIB}
 	if o.Medium || o.Loss != 0 || o.Rate != "" {
 		s.Medium = &lab.Medium{Loss: o.Loss}
 	}

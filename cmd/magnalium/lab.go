@@ -12,6 +12,7 @@ type labCmd struct {
 	Plan labPlanCmd `cmd:"" help:"Print the routers, addresses and links of a lab, and build nothing."`
 	Up   labUpCmd   `cmd:"" help:"Build a lab, and wait until every router reaches every other that it can."`
 	Exec labExecCmd `cmd:"" help:"Run a command on a router."`
+	Page labPageCmd `cmd:"" help:"Serve a router's web page outside the lab."`
 	Cut  labCutCmd  `cmd:"" help:"Cut the links between two routers."`
 	Fade labFadeCmd `cmd:"" help:"Let the links between two routers fade, and then die silently."`
 	Mend labMendCmd `cmd:"" help:"Mend the links between two routers."`
@@ -29,16 +30,18 @@ type labNameFlag struct {
 }
 
 type labShapeFlags struct {
-	Topology string         `arg:"" help:"paper, line:N, ring:N, grid:RxC, fat-tree:K, random:N[:SEED[:LINKS]], or a file: an edge list, GraphML, GML, NetJSON or containerlab YAML."`
-	Planes   []string       `default:"static,backup" help:"Control planes, most preferred first: static, backup, olsr, bird (or ospf), babeld (or babel)."`
-	Hello    time.Duration  `placeholder:"DURATION" help:"Liveness interval (default: 50ms, or 300ms above 20 routers)."`
-	Grace    *time.Duration `placeholder:"DURATION" help:"How long a route outlives its last verified path (default: the agent's)."`
-	NoRepair bool           `help:"Use only next hops that a plane proposes."`
-	Policy   string         `placeholder:"FILE" help:"Give every router the policy list in this file, written as in an agent's configuration."`
+	Topology  string         `arg:"" help:"paper, line:N, ring:N, grid:RxC, fat-tree:K, random:N[:SEED[:LINKS]], or a file: an edge list, GraphML, GML, NetJSON or containerlab YAML."`
+	Planes    []string       `placeholder:"sdn,olsr" help:"Control planes, most preferred first: sdn, olsr, static, backup, bird (or ospf), babeld (or babel). Default: sdn,olsr, or olsr on a medium."`
+	Bootstrap string         `placeholder:"reactive" help:"How the switches reach the controller in band: reactive (the default), proactive or conform."`
+	CTIB      string         `name:"ctib" placeholder:"u|dc|un" help:"Move control paths off loaded links, by this algorithm."`
+	Hello     time.Duration  `placeholder:"DURATION" help:"Liveness interval (default: 50ms, or 300ms above 20 routers)."`
+	Grace     *time.Duration `placeholder:"DURATION" help:"How long a route outlives its last verified path (default: the agent's)."`
+	NoRepair  bool           `help:"Use only next hops that a plane proposes."`
+	Policy    string         `placeholder:"FILE" help:"Give every router the policy list in this file, written as in an agent's configuration."`
 }
 
 func (f labShapeFlags) options(name string) deploy.LabOptions {
-	return deploy.LabOptions{Topology: f.Topology, Name: name, Planes: f.Planes, Hello: f.Hello, Grace: f.Grace, NoRepair: f.NoRepair, Policy: f.Policy}
+	return deploy.LabOptions{Topology: f.Topology, Name: name, Planes: f.Planes, Hello: f.Hello, Grace: f.Grace, NoRepair: f.NoRepair, Policy: f.Policy, Bootstrap: f.Bootstrap, CTIB: f.CTIB}
 }
 
 type labMediumFlags struct {
@@ -105,6 +108,17 @@ func (c *labExecCmd) Run(context.Context) error {
 		command = command[1:]
 	}
 	return deploy.LabExec(c.Name, c.Router, command)
+}
+
+type labPageCmd struct {
+	labNameFlag
+	Router string `arg:"" help:"The router."`
+	Listen string `default:"127.0.0.1:7181" help:"Where to serve it."`
+	jsonFlag
+}
+
+func (c *labPageCmd) Run(ctx context.Context) error {
+	return deploy.LabPage(ctx, c.Name, c.Router, c.Listen, c.output())
 }
 
 type labCutCmd struct {

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -85,7 +86,7 @@ func TestPlan(t *testing.T) {
 	if len(plan.Links) != 1 || plan.Repair || plan.Grace == nil || plan.Hello != lab.Duration(time.Second) || !strings.Contains(o.stderr, "net:2: left out") {
 		t.Errorf("got %+v", o)
 	}
-	fail(t, "not in this release", "lab", "plan", "paper", "--planes", "sdn,olsr")
+	fail(t, `no bootstrap "stp"`, "lab", "plan", "paper", "--bootstrap", "stp")
 }
 
 func TestPlanWithAPolicy(t *testing.T) {
@@ -107,7 +108,7 @@ func TestPlanWithAPolicy(t *testing.T) {
 
 func TestUpWithAPolicy(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
-		succeed(t, "lab", "up", "paper", "--name", "t", "--hello", "1s", "--timeout", "1m", "--policy", labtest.File(t, "p", `
+		succeed(t, "lab", "up", "paper", "--name", "t", "--planes", "static,backup", "--hello", "1s", "--timeout", "1m", "--policy", labtest.File(t, "p", `
 - {name: "# not: a comment", from: a, match: {dst: [10.0.0.8, "fd00::8"]}, via: f}
 - {from: b, match: {dst: [10.0.0.10, "fd00::a"]}, deny: true}
 - {match: {dst: [10.0.0.5, "fd00::5"]}, avoid: f}
@@ -160,7 +161,7 @@ func TestLifeOfALab(t *testing.T) {
 		if o := finish(t, command(t, "lab", "exec", "--name", "t", "Zürich", "sh", "-c", "cat /proc/net/dev; exit 7")); o.status != 7 || !strings.Contains(o.stdout, "eth3") {
 			t.Errorf("exec gave %+v", o)
 		}
-		if planes := succeed(t, "lab", "exec", "--name", "t", "a", "--", "magnalium", "show", "planes"); !strings.Contains(planes, "backup") {
+		if planes := succeed(t, "lab", "exec", "--name", "t", "a", "--", "magnalium", "show", "planes"); !strings.Contains(planes, "olsr") {
 			t.Errorf("show planes gave %s", planes)
 		}
 		fail(t, `no router "z"`, "lab", "exec", "--name", "t", "z", "true")
@@ -189,8 +190,7 @@ func TestLifeOfALab(t *testing.T) {
 			succeed(t, "lab", "cut", "--name", "t", "a", "Zürich", kind)
 			awaitPath("a 007")
 			succeed(t, "lab", "mend", "--name", "t", "Zurich", "a")
-			must(t, l.Converged("static"))
-			must(t, l.Converged("backup"))
+			nettest.Eventually(t, time.Minute, func() error { return errors.Join(l.Converged(t.Context(), "sdn"), l.Converged(t.Context(), "olsr")) })
 			awaitPath("a Zurich 007")
 		}
 
@@ -248,7 +248,8 @@ func TestDemo(t *testing.T) {
 		var got []string
 		for _, s := range report.Scenes {
 			got = append(got, fmt.Sprintf("%s: %s, so %s by %s", s.Name, s.Planes[0].Verdict, s.Plane, s.Path))
-			if s.Sent == 0 || !strings.HasSuffix(s.Name, "-cut") && (s.Lost > 0) != (s.Plane == "") {
+			// A claimed set may be dropped while its claim is replaced.
+			if mayLose := strings.HasSuffix(s.Name, "-cut") || s.Name == "waypoint-bypass"; s.Sent == 0 || !mayLose && (s.Lost > 0) != (s.Plane == "") {
 				t.Errorf("%s: %d sent, %d lost", s.Name, s.Sent, s.Lost)
 			}
 			if w := s.Waypoint; (w != nil) != strings.HasPrefix(s.Name, "waypoint") || w != nil && (w.Seen < s.Sent-s.Lost || w.Bypassed > 0) {
@@ -256,13 +257,15 @@ func TestDemo(t *testing.T) {
 			}
 		}
 		if want := []string{
-			"healthy: ok, so static by a b d g h",
-			"black-hole: black-hole, so backup by a c d f g h",
-			"loop: loop, so backup by a c d f g h",
-			"link-cut: link-down, so backup by a c d f g h",
-			"waypoint: violation, so backup by a c d f g h",
-			"waypoint-cut: violation, so static by a b d f g h",
-			"waypoint-lost: violation, so  by a",
+			"healthy: ok, so sdn by a b d g h",
+			"black-hole: black-hole, so olsr by a b d f g h",
+			"loop: loop, so olsr by a b d f g h",
+			"link-cut: ok, so sdn by a b d f g h",
+			"frozen-controller-cut: link-down, so olsr by a b d f g h",
+			"waypoint: ok, so sdn by a b d f g h",
+			"waypoint-bypass: violation, so olsr by a b d f g h",
+			"waypoint-cut: ok, so sdn by a c d f g h",
+			"waypoint-lost: black-hole, so  by a",
 		}; !slices.Equal(got, want) {
 			t.Errorf("got %q\nwant %q", got, want)
 		}

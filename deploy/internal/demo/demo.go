@@ -19,18 +19,17 @@ import (
 )
 
 // The packets go from source to sink. The preferred plane takes them by a b d g h
-// and the second by a c d f g h, so a fault at d is two hops from the source, and
-// the second plane has a way round it. Only the second passes the waypoint.
+// and the second by a b d f g h, so a fault at d is two hops from the source.
 const (
 	source, sink      = "a", "h"
-	preferred, second = "static", "backup"
+	preferred, second = "sdn", "olsr"
 	waypoint          = "f"
 
 	rate = 1000
 	// margin is the number of packets that must cross before and after a fault.
 	margin = 250
 	// limit bounds each wait for the agents.
-	limit = 20 * time.Second
+	limit = 40 * time.Second
 )
 
 // A Report is the whole demonstration.
@@ -63,67 +62,6 @@ type Waypoint struct {
 	Seen   int          `json:"seen"`
 	// Bypassed counts the packets that reached the sink without being seen.
 	Bypassed int `json:"bypassed"`
-}
-
-// A fault is a change to the network, and what the agents must make of it.
-type fault struct {
-	name, action string
-	apply, undo  func() error
-	want         state
-	// policed means that the policy requires the waypoint, here and from here on.
-	policed bool
-	// mayLose allows for the packets that are on a link as it fails.
-	mayLose bool
-}
-
-// A state is the verdicts due to the two planes, and the plane to use, if any.
-type state struct {
-	verdicts [2]string
-	plane    ident.Plane
-}
-
-var (
-	healthy = state{[2]string{"ok", "ok"}, preferred}
-	policed = state{[2]string{"violation", "ok"}, second}
-)
-
-func faults(l *lab.Lab, dst lab.Router) []fault {
-	prefix := dst.Prefix(lab.IPv4)
-	nothing := func() error { return nil }
-	restore := func() error { return l.PutRoute("d", preferred, prefix, "g") }
-	return []fault{{
-		name: "healthy", action: "Nothing is wrong.",
-		apply: nothing, undo: nothing,
-		want: healthy,
-	}, {
-		name: "black-hole", action: "The preferred plane is made to drop packets for h at d.",
-		apply: func() error { return l.PutBlackHole("d", preferred, prefix) }, undo: restore,
-		want: state{[2]string{"black-hole", "ok"}, second},
-	}, {
-		name: "loop", action: "The preferred plane is made to send packets for h from d back to b.",
-		apply: func() error { return l.PutRoute("d", preferred, prefix, "b") }, undo: restore,
-		want: state{[2]string{"loop", "ok"}, second},
-	}, {
-		name: "link-cut", action: "The link from d to g, which the packets are using, is cut.",
-		// Setting g's end down shows d what a pulled cable would: lost carrier.
-		apply: func() error { _, err := l.Cut(lab.Span{A: "g", B: "d"}); return err },
-		undo:  func() error { _, err := l.Mend(lab.Span{A: "g", B: "d"}); return err },
-		want:  state{[2]string{"link-down", "ok"}, second}, mayLose: true,
-	}, {
-		name: "waypoint", action: "Every router is given a policy: packets from a to h must pass f.",
-		apply: nothing, undo: nothing,
-		want: policed, policed: true,
-	}, {
-		name: "waypoint-cut", action: "The link from c to d is cut. Neither plane now passes f from a, but the second does from b.",
-		apply: func() error { _, err := l.Cut(lab.Span{A: "d", B: "c"}); return err },
-		undo:  func() error { _, err := l.Mend(lab.Span{A: "d", B: "c"}); return err },
-		// The preferred plane gives the first hop, and b's path in the second plane the rest.
-		want: state{[2]string{"violation", "link-down"}, preferred}, policed: true, mayLose: true,
-	}, {
-		name: "waypoint-lost", action: "The link from d to f is cut. The preferred plane would still deliver, but not by f.",
-		apply: func() error { _, err := l.Cut(lab.Span{A: "f", B: "d"}); return err }, undo: nothing,
-		want: state{verdicts: [2]string{"violation", "link-down"}}, policed: true, mayLose: true,
-	}}
 }
 
 // police reloads every agent with the waypoint, and waits until they all have it.
@@ -165,6 +103,8 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 	if err != nil {
 		return report, err
 	}
+	const viaC = 1 // The link from a to c, whose weight settles a tie.
+	g.Links[viaC].AB = 2
 	// The longer hello keeps a busy machine from looking like a fault.
 	plan, err := lab.NewPlan(g, lab.Settings{Name: "demo", Planes: []string{preferred, second}, Hello: 200 * time.Millisecond})
 	if err != nil {
@@ -174,16 +114,11 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 	if err != nil {
 		return report, err
 	}
-	l, err := lab.Up(ctx, plan, lab.Options{Binary: binary, Timeout: limit, Log: log})
+	l, err := lab.Up(ctx, plan, lab.Options{Binary: binary, Timeout: limit, Log: log, Configure: avoidDG})
 	if err != nil {
 		return report, err
 	}
 	defer func() { err = errors.Join(err, l.Down()) }()
-
-	// As the lab fills it, the second plane would take b's packets back through a.
-	if err := l.PutRoute("b", second, dst.Prefix(lab.IPv4), "d"); err != nil {
-		return report, err
-	}
 
 	report = Report{From: source, To: sink, Rate: rate}
 	for _, f := range faults(l, dst) {
@@ -197,12 +132,19 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 	return report, nil
 }
 
+// avoidDG makes the link from d to g, which is g's first, dear in the second plane alone.
+func avoidDG(c *lab.Config) {
+	if c.Name == "g" {
+		c.Planes[1].OLSR.Cost[0] = "eth1=5"
+	}
+}
+
 func play(ctx context.Context, l *lab.Lab, f fault) (Scene, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("the agents did not settle in %v", limit))
 	defer cancel()
 	before, options := healthy, probe.Options{Rate: rate}
 	if f.policed {
-		before, options.Watch = policed, waypoint
+		before, options.Watch = rerouted, waypoint
 		if err := police(ctx, l); err != nil {
 			return Scene{}, err
 		}
@@ -284,6 +226,8 @@ func settle(ctx context.Context, l *lab.Lab, want state) (scene Scene, err error
 			return fmt.Errorf("the verdicts should be %v, but are %v", want.verdicts, trace.Planes)
 		case trace.Outcome != outcome || trace.Plane != plane:
 			return fmt.Errorf("packets should be %s by %q, but are %s by %q", outcome, plane, trace.Outcome, trace.Plane)
+		case plane != "" && path.String() != want.path:
+			return fmt.Errorf("the path should be %s, but is %s", want.path, path)
 		case !slices.Equal(path, trace.Path) || verdicts[plane].Verdict == "ok" && !slices.Equal(path, verdicts[plane].Path):
 			return fmt.Errorf("the kernels' path is %s, the agent's is %s and that of %s is %s", path, trace.Path, plane, verdicts[plane].Path)
 		}

@@ -10,7 +10,7 @@ import (
 
 // Introduction sets the scene for people.
 var Introduction = fmt.Sprintf(`Ten routers, each a network namespace with its own agent and two control planes:
-%q, which is preferred, and %q.
+%q, an in-band OpenFlow controller on a, which is preferred, and %q, which is OLSRv2.
 
       b
      / \

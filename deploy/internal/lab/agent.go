@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -166,4 +167,17 @@ func (l *Lab) Processes(router string) ([]namespace.Process, error) {
 	}
 	defer ns.Close()
 	return namespace.Processes(ns)
+}
+
+// Process returns the first process on a router that runs a command of magnalium,
+// such as "switch".
+func (l *Lab) Process(router, command string) (namespace.Process, error) {
+	processes, err := l.Processes(router)
+	for _, p := range processes {
+		line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", p.PID)) // One that has gone has no words.
+		if words := strings.Split(string(line), "\x00"); len(words) > 1 && words[1] == command {
+			return p, nil
+		}
+	}
+	return namespace.Process{}, cmp.Or(err, fmt.Errorf("no %s runs on %s", command, router))
 }

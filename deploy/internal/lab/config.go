@@ -49,12 +49,13 @@ type LinkQuality struct {
 
 // A PlaneConfig is one plane of a Config.
 type PlaneConfig struct {
-	Name    ident.Plane `yaml:"name"`
-	Table   int         `yaml:"table,omitempty"`
-	Feed    string      `yaml:"feed,omitempty"`
-	Limits  Limits      `yaml:"limits,omitempty"`
-	Command []string    `yaml:"command,omitempty"`
-	OLSR    *OLSRConfig `yaml:"olsr,omitempty"`
+	Name     ident.Plane     `yaml:"name"`
+	Table    int             `yaml:"table,omitempty"`
+	Feed     string          `yaml:"feed,omitempty"`
+	Limits   Limits          `yaml:"limits,omitempty"`
+	Command  []string        `yaml:"command,omitempty"`
+	OLSR     *OLSRConfig     `yaml:"olsr,omitempty"`
+	OpenFlow *OpenFlowConfig `yaml:"openflow,omitempty"`
 }
 
 // newConfig writes the files of a router's daemons, and returns its agent's
@@ -76,6 +77,8 @@ func (l *Lab) newConfig(r Router, programs map[ident.Plane]string) (*Config, err
 		plane := PlaneConfig{Name: p.Name, Table: p.Table}
 		if p.filler() == olsr {
 			plane = PlaneConfig{Name: p.Name, OLSR: l.olsrConfig(r, p.Table)}
+		} else if p.isSDN() {
+			plane.OpenFlow = l.openFlowConfig(r)
 		} else if !p.isStatic() {
 			args, err := p.filler().setUp(l, r, p.Table)
 			if err != nil {

@@ -25,13 +25,9 @@ func (l *Lab) Fade(ctx context.Context, s Span, to float64, over time.Duration) 
 	if !(to >= 0 && to <= 1) || over < 0 {
 		return nil, errors.New("a fade needs a quality from 0 to 1, and a time that is not negative")
 	}
-	ports, err := l.between(s.A, s.B, s.Interface)
+	links, err := l.eachLink(s, func(port) error { return nil })
 	if err != nil {
 		return nil, err
-	}
-	var links []Link
-	for _, p := range ports {
-		links = append(links, l.Links[p.link])
 	}
 	tick := time.NewTicker(readingInterval)
 	defer tick.Stop()
@@ -45,7 +41,7 @@ func (l *Lab) Fade(ctx context.Context, s Span, to float64, over time.Duration) 
 			}
 			dead = true
 		}
-		if err := l.tellQuality(ports[0], quality); err != nil || step == steps {
+		if err := l.TellQuality(s, quality); err != nil || step == steps {
 			return links, err
 		}
 		select {
@@ -56,8 +52,13 @@ func (l *Lab) Fade(ctx context.Context, s Span, to float64, over time.Duration) 
 	}
 }
 
-// tellQuality gives a reading to the agents at both ends. One that is not running
-// misses it, as it would a radio's.
+// TellQuality gives a reading to the agents at both ends of some links. One that is
+// not running misses it, as it would a radio's.
+func (l *Lab) TellQuality(s Span, quality float64) error {
+	_, err := l.eachLink(s, func(p port) error { return l.tellQuality(p, quality) })
+	return err
+}
+
 func (l *Lab) tellQuality(p port, quality float64) error {
 	for _, way := range []port{p, p.reverse()} {
 		err := l.Do(string(way.near.router), func() error {
@@ -66,7 +67,7 @@ func (l *Lab) tellQuality(p port, quality float64) error {
 				return err
 			}
 			defer conn.Close()
-			_, err = fmt.Fprintf(conn, "%s %.3f\n", way.far.router, quality)
+			_, err = fmt.Fprintf(conn, "%s %.3f %s\n", way.far.router, quality, way.near.name)
 			return err
 		})
 		if err != nil && !errors.Is(err, syscall.ECONNREFUSED) && !errors.Is(err, syscall.EAGAIN) {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httputil"
 	"net/netip"
 	"net/url"
 	"time"
@@ -32,21 +33,33 @@ func (l *Lab) Client(router string) *http.Client {
 	return &http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
 }
 
+// Proxy passes requests on to a router's agent. It keeps their Host, so the agent's
+// guard against DNS rebinding still applies.
+func (l *Lab) Proxy(router string) http.Handler {
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: listen})
+	proxy.Transport = l.Client(router).Transport
+	return proxy
+}
+
 // Get asks a router's agent for a path such as "/planes", and returns the body.
 // Any status but 200 is an error.
 func (l *Lab) Get(ctx context.Context, router, path string) ([]byte, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+listen+path, nil)
+	return l.get(ctx, "agent", router, listen+path)
+}
+
+func (l *Lab) get(ctx context.Context, server, router, target string) ([]byte, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+target, nil)
 	if err != nil {
 		return nil, err
 	}
 	resp, err := l.Client(router).Do(req)
 	if err != nil {
-		return nil, fmt.Errorf("the agent of %s: %w", router, err)
+		return nil, fmt.Errorf("the %s of %s: %w", server, router, err)
 	}
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
 	if err == nil && resp.StatusCode != http.StatusOK {
-		err = fmt.Errorf("the agent of %s answered %s with %s: %s", router, path, resp.Status, bytes.TrimSpace(body))
+		err = fmt.Errorf("the %s of %s answered %s with %s: %s", server, router, req.URL.RequestURI(), resp.Status, bytes.TrimSpace(body))
 	}
 	return body, err
 }

@@ -100,7 +100,7 @@ func TestRoutesAndAgents(t *testing.T) {
 			})
 			must(t, l.DeleteRoute("r2", "static", dst))
 			must(t, l.PutRoute("r2", "static", dst, "r1"))
-			if l.Converged("static") == nil {
+			if l.Converged(t.Context(), "static") == nil {
 				t.Errorf("a loop in %s counts as converged", f)
 			}
 			must(t, l.PutRoute("r2", "static", dst, "r3"))
@@ -202,7 +202,7 @@ func TestDaemons(t *testing.T) {
 				must(t, killed.Signal(syscall.SIGSTOP))
 				must(t, l.DeleteRoute("b", name, l.Routers[2].Prefix(lab.IPv4)))
 				must(t, killed.Signal(syscall.SIGKILL))
-				nettest.Eventually(t, patience, func() error { return l.Converged(name) })
+				nettest.Eventually(t, patience, func() error { return l.Converged(t.Context(), name) })
 			})
 		})
 	}

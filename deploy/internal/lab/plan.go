@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/text/unicode/norm"
 
+	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/deploy/internal/topology"
 	"github.com/magnalium/magnalium/internal/ident"
 )
@@ -48,13 +49,16 @@ func (f Family) String() string { return [...]string{"IPv4", "IPv6"}[f] }
 type Settings struct {
 	// Name is "lab" by default.
 	Name string
-	// Planes has the most preferred first, and is static and backup by default.
+	// Planes has the most preferred first, and is sdn and olsr by default, or olsr on a medium.
 	Planes []string
 	// Hello is 50 ms by default, or 300 ms for more than 20 routers.
 	Hello time.Duration
 	// Grace is left to the agent if nil.
 	Grace    *time.Duration
 	NoRepair bool
+	// Bootstrap and CTIB are the controller's.
+	Bootstrap sdn.Bootstrap
+	CTIB      string
 	// Medium, unless nil, takes the place of the links' veth pairs.
 	Medium *Medium
 }
@@ -126,16 +130,19 @@ type Link struct {
 	BWeight  float64      `json:"b_weight"`
 }
 
-// Controller says where a central controller belongs.
+// Controller says where the controller runs. Without the plane sdn, it says where one belongs.
 type Controller struct {
-	Router ident.Router `json:"router"`
+	Router    ident.Router   `json:"router"`
+	Address   netip.AddrPort `json:"address,omitzero"`
+	Bootstrap sdn.Bootstrap  `json:"bootstrap,omitempty"`
+	CTIB      string         `json:"ctib,omitempty"`
 }
 
 // NewPlan lays a lab out. It depends on nothing but its arguments.
 func NewPlan(g *topology.Graph, s Settings) (*Plan, error) {
 	p := &Plan{
 		Name:       cmp.Or(s.Name, "lab"),
-		Controller: Controller{g.Routers[0].Name},
+		Controller: Controller{Router: g.Routers[0].Name},
 		Hello:      Duration(cmp.Or(s.Hello, 50*time.Millisecond)),
 		Grace:      (*Duration)(s.Grace),
 		Repair:     !s.NoRepair,
@@ -150,7 +157,10 @@ func NewPlan(g *topology.Graph, s Settings) (*Plan, error) {
 		p.Hello = Duration(300 * time.Millisecond)
 	}
 	var err error
-	if p.Planes, err = planPlanes(s.Planes); err != nil {
+	if p.Planes, err = planPlanes(s); err != nil {
+		return nil, err
+	}
+	if err := p.planController(s); err != nil {
 		return nil, err
 	}
 	for i, r := range g.Routers {

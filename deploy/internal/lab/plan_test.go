@@ -58,7 +58,7 @@ func TestDefaults(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if time.Duration(p.Hello) != want || !p.Repair || !slices.Equal(p.Planes, []Plane{{"static", 101}, {"backup", 102}}) {
+		if time.Duration(p.Hello) != want || !p.Repair || !slices.Equal(p.Planes, []Plane{{"sdn", 0}, {"olsr", 102}}) {
 			t.Errorf("%s has hello %v, repair %v and planes %v", source, time.Duration(p.Hello), p.Repair, p.Planes)
 		}
 	}
@@ -66,12 +66,15 @@ func TestDefaults(t *testing.T) {
 
 func TestBadSettings(t *testing.T) {
 	for want, s := range map[string]Settings{
-		`"../x" cannot name a lab`:   {Name: "../x"},
-		"up to 32":                   {Name: strings.Repeat("x", 33)},
-		"sdn is not in this release": {Planes: []string{"sdn"}},
-		`there is no plane "rip"`:    {Planes: []string{"rip"}},
-		"ospf is given twice":        {Planes: []string{"bird", "ospf"}},
-		"cannot be negative":         {Hello: -1},
+		`"../x" cannot name a lab`:  {Name: "../x"},
+		"up to 32":                  {Name: strings.Repeat("x", 33)},
+		`no bootstrap "none"`:       {Bootstrap: "none"},
+		"this lab does not have":    {Planes: []string{"olsr"}, Bootstrap: "conform"},
+		"point-to-point links only": {Planes: []string{"sdn"}, Medium: &Medium{}},
+		"not a share":               {Medium: &Medium{Loss: 30}},
+		`there is no plane "rip"`:   {Planes: []string{"rip"}},
+		"ospf is given twice":       {Planes: []string{"bird", "ospf"}},
+		"cannot be negative":        {Hello: -1},
 	} {
 		if _, err := plan(t, "paper", s); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v gave %v, want %s", s, err, want)

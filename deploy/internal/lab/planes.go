@@ -14,9 +14,10 @@ import (
 const firstTable = 101
 
 // A Plane is a control plane that fills the same kernel table on every router.
+// The plane sdn has no table.
 type Plane struct {
 	Name  ident.Plane `json:"name"`
-	Table int         `json:"table"`
+	Table int         `json:"table,omitempty"`
 }
 
 // A filler is what fills a plane's table: the lab itself, or a daemon.
@@ -31,14 +32,16 @@ type filler struct {
 }
 
 var (
-	bird   = &filler{program: "bird", debianPackage: "bird2", setUp: (*Lab).setUpBIRD}
-	babeld = &filler{program: "babeld", debianPackage: "babeld", setUp: (*Lab).setUpBabeld}
-	olsr   = &filler{}
+	bird     = &filler{program: "bird", debianPackage: "bird2", setUp: (*Lab).setUpBIRD}
+	babeld   = &filler{program: "babeld", debianPackage: "babeld", setUp: (*Lab).setUpBabeld}
+	olsr     = &filler{}
+	openFlow = &filler{}
 
 	fillers = map[ident.Plane]*filler{
 		"static": {paths: (*topology.Graph).Shortest},
 		"backup": {paths: (*topology.Graph).Alternative},
 		"olsr":   olsr,
+		"sdn":    openFlow,
 		"bird":   bird, "ospf": bird,
 		"babeld": babeld, "babel": babeld,
 	}
@@ -48,35 +51,44 @@ func (p Plane) filler() *filler { return fillers[p.Name] }
 
 func (p Plane) isStatic() bool { return p.filler().paths != nil }
 
-func planPlanes(words []string) ([]Plane, error) {
-	const choices = "choose from static, backup, olsr, bird (or ospf) and babeld (or babel)"
-	if len(words) == 0 {
-		words = []string{"static", "backup"}
+func (p Plane) isSDN() bool { return p.filler() == openFlow }
+
+func planPlanes(s Settings) ([]Plane, error) {
+	const choices = "choose from sdn, olsr, static, backup, bird (or ospf) and babeld (or babel)"
+	words := s.Planes
+	if len(words) == 0 && s.Medium != nil {
+		words = []string{"olsr"}
+	} else if len(words) == 0 {
+		words = []string{"sdn", "olsr"}
 	}
 	var planes []Plane
 	for i, word := range words {
 		plane := Plane{Name: ident.Plane(word), Table: firstTable + i}
 		switch {
-		case word == "sdn":
-			return nil, fmt.Errorf("the plane %s is not in this release: %s", word, choices)
 		case plane.filler() == nil:
 			return nil, fmt.Errorf("there is no plane %q: %s", word, choices)
 		case slices.ContainsFunc(planes, func(p Plane) bool { return p.filler() == plane.filler() }):
 			return nil, fmt.Errorf("the plane %s is given twice", word)
+		case plane.isSDN():
+			plane.Table = 0
 		}
 		planes = append(planes, plane)
 	}
 	return planes, nil
 }
 
+func (p *Plan) isSDN(plane string) bool {
+	return slices.ContainsFunc(p.Planes, func(q Plane) bool { return q.isSDN() && string(q.Name) == plane })
+}
+
 // Table returns the kernel table of a plane.
 func (p *Plan) Table(plane string) (int, error) {
 	for _, candidate := range p.Planes {
-		if string(candidate.Name) == plane {
+		if string(candidate.Name) == plane && !candidate.isSDN() {
 			return candidate.Table, nil
 		}
 	}
-	return 0, fmt.Errorf("the lab %s has no plane %q", p.Name, plane)
+	return 0, fmt.Errorf("the lab %s has no plane %q with a table", p.Name, plane)
 }
 
 // findPrograms returns the path of each daemon that the planes need.

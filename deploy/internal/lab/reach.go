@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/deploy/internal/topology"
+	"github.com/magnalium/magnalium/internal/ident"
 )
 
 // Await calls check until it returns nil. If ctx ends first, it returns the
@@ -58,7 +59,10 @@ func (l *Lab) Reachable() error {
 }
 
 // Converged is Reachable for the routes that one plane proposes.
-func (l *Lab) Converged(plane string) error {
+func (l *Lab) Converged(ctx context.Context, plane string) error {
+	if l.isSDN(plane) {
+		return l.verified(ctx, ident.Plane(plane))
+	}
 	table, err := l.Table(plane)
 	if err != nil {
 		return err
@@ -102,7 +106,7 @@ func (l *Lab) survey(skip func(Router, Family) bool, read func(*netlink.Handle, 
 				continue
 			}
 			for src, from := range l.Routers {
-				if src == dst || parts[src] != parts[dst] {
+				if src == dst || parts[src] != parts[dst] || !l.served(parts, src) {
 					continue
 				}
 				result.total++
@@ -118,6 +122,12 @@ func (l *Lab) survey(skip func(Router, Family) bool, read func(*netlink.Handle, 
 		return &result
 	}
 	return nil
+}
+
+// served reports whether some plane works at a router. The controller cannot reach
+// the other parts of a topology.
+func (p *Plan) served(parts []int, router int) bool {
+	return len(p.Planes) > 1 || !p.Planes[0].isSDN() || parts[router] == parts[p.place(p.Controller.Router)]
 }
 
 // follow returns the router where a path ends, or one on its loop.

@@ -16,7 +16,11 @@ func (p *Plan) WriteTable(w io.Writer) error {
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	var planes []string
 	for _, plane := range p.Planes {
-		planes = append(planes, fmt.Sprintf("%s (table %d)", plane.Name, plane.Table))
+		about := fmt.Sprint("table ", plane.Table)
+		if plane.isSDN() {
+			about = fmt.Sprintf("%s, with the controller on %s", p.Controller.Bootstrap, p.Controller.Router)
+		}
+		planes = append(planes, fmt.Sprintf("%s (%s)", plane.Name, about))
 	}
 	fmt.Fprintf(t, "Lab %s: %d routers, %d links, hello %v\n", p.Name, len(p.Routers), len(p.Links), time.Duration(p.Hello))
 	fmt.Fprintf(t, "Planes, most preferred first: %s\n", strings.Join(planes, ", "))

@@ -3,11 +3,13 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/deploy/internal/topology"
 )
 
@@ -72,11 +74,14 @@ func routeVia(table int, dst netip.Prefix, p port) *netlink.Route {
 }
 
 // PutRoute makes a plane on a router send dst to a neighbour, over the first
-// link to it. It replaces a static plane's route in one step.
+// link to it. It replaces a static plane's route in one step, and overrides the controller's flows.
 func (l *Lab) PutRoute(router, plane string, dst netip.Prefix, neighbor string) error {
 	ports, err := l.between(router, neighbor, "")
 	if err != nil {
 		return err
+	}
+	if l.isSDN(plane) {
+		return l.override(router, dst, ports[0].near.name)
 	}
 	return l.editTable(router, plane, dst, func(h *netlink.Handle, table int) error {
 		return h.RouteReplace(routeVia(table, dst, ports[0]))
@@ -85,13 +90,20 @@ func (l *Lab) PutRoute(router, plane string, dst netip.Prefix, neighbor string) 
 
 // PutBlackHole makes a plane on a router discard dst, as PutRoute would send it.
 func (l *Lab) PutBlackHole(router, plane string, dst netip.Prefix) error {
+	if l.isSDN(plane) {
+		return l.override(router, dst, "")
+	}
 	return l.editTable(router, plane, dst, func(h *netlink.Handle, table int) error {
 		return h.RouteReplace(&netlink.Route{Table: table, Dst: ipNet(dst), Protocol: unix.RTPROT_STATIC, Type: unix.RTN_BLACKHOLE})
 	})
 }
 
-// DeleteRoute removes a plane's route to dst from a router.
+// DeleteRoute removes a plane's route to dst from a router. In the plane sdn that is
+// the override, so the controller's flows count again.
 func (l *Lab) DeleteRoute(router, plane string, dst netip.Prefix) error {
+	if l.isSDN(plane) {
+		return l.tellSwitch(router, func(conn net.Conn) error { return sdn.Restore(conn, dst) })
+	}
 	return l.editTable(router, plane, dst, func(h *netlink.Handle, table int) error {
 		return h.RouteDel(&netlink.Route{Table: table, Dst: ipNet(dst), Scope: unix.RT_SCOPE_NOWHERE})
 	})

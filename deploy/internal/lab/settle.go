@@ -111,6 +111,8 @@ func (t Trace) settled() (bool, error) {
 	for _, p := range t.Planes {
 		switch {
 		case p.Verdict == "violation":
+		case p.Name == "sdn" && p.Verdict == "black-hole":
+			return false, nil // The controller drops what it finds no compliant path for.
 		case p.Verdict != "ok":
 			return false, fmt.Errorf("the verdict on %s is %s", p.Name, p.Verdict)
 		case t.Outcome != "delivered" || t.Plane != p.Name && !slices.Equal(t.Path, p.Path):
@@ -120,6 +122,22 @@ func (t Trace) settled() (bool, error) {
 		}
 	}
 	return false, nil
+}
+
+// AwaitSilence waits until no agent has sent or received a message for a second.
+func (l *Lab) AwaitSilence(ctx context.Context) error {
+	var talk string
+	var since time.Time
+	return Await(ctx, func() error {
+		now, err := l.messageCounts(ctx)
+		if now != talk {
+			talk, since = now, time.Now()
+		}
+		if err == nil && time.Since(since) < time.Second {
+			return errTalking
+		}
+		return err
+	})
 }
 
 // messageCounts returns a text that changes whenever an agent sends or receives a message.

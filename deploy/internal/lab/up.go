@@ -117,6 +117,11 @@ func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]str
 		if err := os.MkdirAll(l.file(r, ""), 0o755); err != nil {
 			return err
 		}
+		if r.Name == l.Controller.Router && l.Catalogue() != "" {
+			if err := replaceFile(l.file(r, CatalogueFile), []byte(l.Catalogue())); err != nil {
+				return err
+			}
+		}
 		c, err := l.newConfig(r, programs)
 		if err != nil {
 			return err
@@ -158,7 +163,7 @@ func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
 	}
 	for _, p := range l.Planes {
 		if !p.isStatic() {
-			if err := l.awaitPaths(ctx, log, "the plane "+string(p.Name), func() error { return l.Converged(string(p.Name)) }); err != nil {
+			if err := l.awaitPaths(ctx, log, "the plane "+string(p.Name), func() error { return l.Converged(ctx, string(p.Name)) }); err != nil {
 				return err
 			}
 		}

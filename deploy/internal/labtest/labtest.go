@@ -53,12 +53,16 @@ func Binary(t testing.TB) string {
 	return binary
 }
 
-// Plan lays out a built-in topology or a file.
+// Plan lays out a built-in topology or a file. Its planes are static and backup unless
+// s has others, since a test can steer those at will.
 func Plan(t testing.TB, source string, s lab.Settings) *lab.Plan {
 	t.Helper()
 	g, err := topology.Load(source)
 	if err != nil {
 		t.Fatal(err)
+	}
+	if s.Planes == nil {
+		s.Planes = []string{"static", "backup"}
 	}
 	plan, err := lab.NewPlan(g, s)
 	if err != nil {

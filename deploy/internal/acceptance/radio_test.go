@@ -1,0 +1,95 @@
+package acceptance
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/magnalium/magnalium/deploy/internal/lab"
+	"github.com/magnalium/magnalium/deploy/internal/probe"
+)
+
+func TestFadingLinkIsLeftBeforeItDies(t *testing.T) {
+	for _, predict := range []bool{true, false} {
+		t.Run(fmt.Sprint("predict=", predict), func(t *testing.T) {
+			isolate(t, func(t *testing.T) {
+				n := up(t, diamond, lab.Settings{Hello: quickHello})
+				for _, r := range n.Routers {
+					n.reload(string(r.Name), func(c *lab.Config) { c.LinkQuality.Predict = &predict })
+				}
+				n.settle("a", "d", "delivered by static: a b d;")
+				stream, err := probe.Start(n.ctx(), n.Lab, "a", "d", probe.Options{Rate: 5000})
+				must(t, err)
+				defer stream.Stop()
+
+				_, err = n.Fade(n.ctx(), lab.Span{A: "b", B: "d"}, 0, 3*time.Second)
+				must(t, err)
+				n.settle("a", "d", "delivered by backup: a c d;")
+				must(t, stream.Flowing(n.ctx(), 100))
+				result, err := stream.Stop()
+				must(t, err)
+				if t.Log(result); (result.Lost == 0) != predict {
+					t.Errorf("there were %v", result)
+				}
+
+				n.mend("b", "d")
+				n.settle("a", "d", "delivered by static: a b d;")
+			})
+		})
+	}
+}
+
+func TestWeakLinkThatIsTheOnlyWayIsUsed(t *testing.T) {
+	isolate(t, func(t *testing.T) {
+		n := up(t, "line:3", lab.Settings{})
+		tr := n.traffic("r1", "r3")
+		must(t, n.TellQuality(lab.Span{A: "r2", B: "r3"}, 0.1))
+		n.awaitText("r1", "/trace?dst="+n.router("r3").Address.String(), `"weak":true`)
+		n.settle("r1", "r3", "delivered by static: r1 r2 r3;")
+		tr.lostNothing()
+	})
+}
+
+func TestCutIsNotToldToThoseItDoesNotTouch(t *testing.T) {
+	isolate(t, func(t *testing.T) {
+		n := up(t, "paper", lab.Settings{Planes: []string{"sdn", "olsr"}})
+		n.awaitTrace("a", "dst="+n.router("h").Address.String(), "d g h; sdn ok; olsr ok;")
+		// j has no neighbour but e.
+		overEJ := func() [2]float64 {
+			return [2]float64{n.metric("j", "messages_received_total"), n.metric("j", "messages_sent_total")}
+		}
+		must(t, n.AwaitSilence(n.ctx()))
+		before := overEJ()
+
+		n.cut("g", "d")
+		n.settle("a", "h", "d f g h; sdn ok; olsr ok;")
+		n.reaches("a", "h", "")
+		must(t, n.AwaitSilence(n.ctx()))
+		if after := overEJ(); after != before {
+			t.Errorf("j had received and sent %v messages, and now %v", before, after)
+		}
+	})
+}
+
+func TestMediumRoutesThroughTheMiddle(t *testing.T) {
+	isolate(t, func(t *testing.T) {
+		n := up(t, "line:3", lab.Settings{Planes: []string{"olsr"}, Medium: &lab.Medium{}})
+		n.awaitNeighbors("r1", "r2@eth1")
+		n.awaitNeighbors("r2", "r1@eth1", "r3@eth1")
+		n.settle("r1", "r3", "delivered by olsr: r1 r2 r3;")
+		n.traffic("r3", "r1").lostNothing()
+	})
+}
+
+func TestLossyMediumComesToRest(t *testing.T) {
+	isolate(t, func(t *testing.T) {
+		n := up(t, "ring:5", lab.Settings{Planes: []string{"static"}, Hello: 200 * time.Millisecond, Medium: &lab.Medium{Loss: 0.3}})
+		must(t, n.AwaitSilence(n.ctx()))
+		for _, p := range n.pairs() {
+			if p.family == lab.IPv4 {
+				n.settle(string(p.from.Name), string(p.to.Name), "delivered by static")
+			}
+		}
+		n.reaches("r1", "r3", "")
+	})
+}
