@@ -41,6 +41,7 @@ type loop struct {
 	publisher  *publisher
 	interfaces []netif.Interface
 	planes     map[ident.Plane]*plane
+	shares     shares
 	inbox      chan func()
 	workers    sync.WaitGroup
 
@@ -153,6 +154,7 @@ func (l *loop) settle() {
 	for _, s := range out.Resets {
 		l.port.Reset(s)
 	}
+	l.adaptShares()
 	for _, m := range out.Moves {
 		l.note(report.MoveEvent(m))
 	}
@@ -198,7 +200,7 @@ func (l *loop) configureLinks() {
 func (l *loop) state() *store.State {
 	s := &store.State{
 		Tables: l.router.Snapshot(time.Now()), Sources: map[ident.Plane]store.Source{},
-		ReloadError: l.reloadError, Reloads: l.reloads, FailedReloads: l.failedReloads,
+		ReloadError: l.reloadError, Reloads: l.reloads, FailedReloads: l.failedReloads, Threshold: l.cfg.Radio.Threshold,
 	}
 	for name, p := range l.planes {
 		s.Sources[name] = p.status

@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/cp"
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/verify"
 )
 
 // sourceRetry is the pause before a source that failed is tried again.
@@ -24,13 +25,15 @@ type plane struct {
 	source   task
 	programs []*program
 	status   store.Source
+	standing
 }
 
 // A program is a command that is kept running.
 type program struct {
-	command cp.Command
-	task    task
-	hangUp  chan struct{}
+	command  cp.Command
+	task     task
+	hangUp   chan struct{}
+	confined bool
 }
 
 // A task is a goroutine that can be replaced. The zero task is none.
@@ -78,7 +81,7 @@ func (l *loop) configurePlanes(ctx context.Context) {
 			sources.stop(p.source)
 		}
 		for n, running := range p.programs {
-			if n >= len(wanted[name]) || !sameCommand(wanted[name][n], running.command) {
+			if n >= len(wanted[name]) || !sameCommand(wanted[name][n], running.command) || running.confined == l.cfg.Resources.Off {
 				commands.stop(running.task)
 				p.programs[n] = nil
 			}
@@ -87,7 +90,7 @@ func (l *loop) configurePlanes(ctx context.Context) {
 			delete(l.planes, name)
 		}
 	}
-	for _, cfg := range l.cfg.Planes {
+	for rank, cfg := range l.cfg.Planes {
 		p := l.planes[cfg.Name]
 		if p == nil {
 			p = new(plane)
@@ -104,6 +107,8 @@ func (l *loop) configurePlanes(ctx context.Context) {
 		if len(p.programs) == 0 {
 			p.status.Process = nil
 		}
+		l.confine(ctx, p)
+		l.grant(p, rank)
 		for n, command := range wanted[cfg.Name] {
 			if p.programs[n] == nil {
 				l.startProgram(ctx, p, n, command, commands)
@@ -131,7 +136,7 @@ func sameCommand(a, b cp.Command) bool {
 // has spoken, so that a change of source is one atomic change of rules.
 func (l *loop) startSource(ctx context.Context, p *plane, after ending) {
 	source := l.source(p.cfg)
-	p.status = store.Source{Name: p.cfg.Source(), Process: p.status.Process}
+	p.status = store.Source{Name: p.cfg.Source(), Process: p.status.Process, Limits: p.status.Limits}
 	p.source = l.start(ctx, after, func(ctx context.Context) {
 		to := &sink{ctx: ctx, loop: l, plane: p}
 		for {
@@ -148,7 +153,8 @@ func (l *loop) startSource(ctx context.Context, p *plane, after ending) {
 }
 
 func (l *loop) startProgram(ctx context.Context, p *plane, n int, command cp.Command, after ending) {
-	running := &program{command: command, hangUp: make(chan struct{}, 1)}
+	share := p.share
+	running := &program{command: command, hangUp: make(chan struct{}, 1), confined: share != nil}
 	p.programs[n] = running
 	which := fmt.Sprintf("its command %d", n+1)
 	if n == 0 {
@@ -156,7 +162,18 @@ func (l *loop) startProgram(ctx context.Context, p *plane, n int, command cp.Com
 	}
 	command.Log, command.HangUp = l.log.With("plane", p.cfg.Name), running.hangUp
 	running.task = l.start(ctx, after, func(ctx context.Context) {
+		var last cp.Process
 		command.Run(ctx, func(now cp.Process) {
+			switch {
+			case share == nil:
+			case now.PID != 0:
+				now.LastExit = last.LastExit
+				method, why := share.Enter(now.PID)
+				l.postFrom(ctx, func() { l.confined(p, method, why) })
+			case share.Leave(last.PID):
+				now.LastExit += ", over its limit of memory"
+			}
+			last = now
 			l.postFrom(ctx, func() {
 				if n == 0 {
 					p.status.Process = &report.Process{PID: now.PID, Restarts: now.Restarts, LastExit: now.LastExit}
@@ -184,17 +201,22 @@ func (l *loop) notePlane(kind report.EventKind, name ident.Plane, text string) {
 	l.note(report.Event{Kind: kind, Plane: name, Text: fmt.Sprintf("plane %s: %s", name, text)})
 }
 
-// A sink carries what one source reads to the loop.
+// A sink carries what one source reads to the loop. It works out the winning rules
+// itself, so that no update, however large, stands between a failure and the kernel.
 type sink struct {
 	ctx    context.Context
 	loop   *loop
 	plane  *plane
-	spoken bool
+	fib    verify.FIB
+	rested time.Time
 }
 
 func (s *sink) Update(u fib.Update) {
-	u.Replace, s.spoken = u.Replace || !s.spoken, true
-	s.loop.postFrom(s.ctx, func() { s.loop.router.Update(s.plane.cfg.Name, u) })
+	s.plane.rest(s.ctx, s.rested)
+	began := time.Now()
+	revision, err := s.fib.Apply(u)
+	s.rested = time.Now().Add(min(restFactor*time.Since(began), maxRest))
+	s.loop.postFrom(s.ctx, func() { s.loop.router.Revise(s.plane.cfg.Name, revision, err) })
 }
 
 func (s *sink) Status(now cp.Status) {

@@ -93,7 +93,10 @@ func (t *Table) Receive(from ident.Router, entries []wire.Entry[paths.Path]) err
 }
 
 // Forget drops all that a neighbour has announced.
-func (t *Table) Forget(from ident.Router) { t.heard.Forget(from, &t.dirty) }
+func (t *Table) Forget(from ident.Router) {
+	t.heard.Forget(from, nil)
+	t.dirty.AddEverything() // To find the packets would hold up a failure.
+}
 
 // Touch notes that the owners of some packets have changed.
 func (t *Table) Touch(b headerspace.Box) { t.dirty.Add(b) }

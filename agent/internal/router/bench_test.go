@@ -14,6 +14,7 @@ import (
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/route"
+	"github.com/magnalium/magnalium/resource"
 )
 
 // BenchmarkRing is the routers' own work, without frames or kernels, when four in a
@@ -98,12 +99,26 @@ func newRing(prefixes int) (r ring) {
 	return r
 }
 
+func (r ring) paced(b resource.Budget) ring {
+	for _, each := range r {
+		each.settings.Budget = b
+		each.Configure(time.Time{}, each.settings)
+	}
+	return r
+}
+
 // settle passes messages until there is none, and counts the routes that forward.
 func (r ring) settle() (forwarded int) {
+	forwarded, _ = r.settleAt(time.Time{})
+	return forwarded
+}
+
+// settleAt also returns the first deadline.
+func (r ring) settleAt(now time.Time) (forwarded int, next time.Time) {
 	for busy := true; busy; {
-		busy = false
+		busy, next = false, now.Add(time.Hour)
 		for i, from := range r {
-			out := from.Settle(time.Time{})
+			out := from.Settle(now)
 			for _, c := range out.Routes {
 				if c.Entry.Kind == route.Forward {
 					forwarded++
@@ -111,9 +126,12 @@ func (r ring) settle() (forwarded int) {
 			}
 			for _, m := range out.Messages {
 				busy = true
-				r[m.To.Neighbor[0]-'a'].Handle(time.Time{}, flood.Event{Kind: flood.Message, Session: flood.Session{Neighbor: ringName(i)}, Payload: m.Payload})
+				r[m.To.Neighbor[0]-'a'].Handle(now, flood.Event{Kind: flood.Message, Session: flood.Session{Neighbor: ringName(i)}, Payload: m.Payload})
+			}
+			if due := from.Deadline(); due.Before(next) {
+				next = due
 			}
 		}
 	}
-	return forwarded
+	return forwarded, next
 }

@@ -7,7 +7,9 @@ import (
 	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/sweep"
+	"github.com/magnalium/magnalium/internal/wire"
 )
 
 // calm is how long the assignments must stay as they are before a plane is spare.
@@ -21,6 +23,8 @@ type cover struct {
 	unsure bool
 	due    time.Time
 	survey *survey
+	// moved is set if an offer has changed since the last Settle.
+	moved bool
 }
 
 // A survey goes through the assignments a slot at a time.
@@ -45,6 +49,14 @@ func (r *Router) needs(step composer.Step, plane ident.Plane) int {
 	return len(r.settings.Planes)
 }
 
+// noteOffers has every plane needed while a path in use is weak: one may know a better.
+func (r *Router) noteOffers(offers []wire.Entry[wire.Offer]) {
+	r.work.cover.moved = true
+	if slices.ContainsFunc(offers, func(e wire.Entry[wire.Offer]) bool { return e.Value.Weakness != paths.Sound }) {
+		r.work.cover.needed = len(r.settings.Planes)
+	}
+}
+
 func (r *Router) trackCover(now time.Time, moves []headerspace.Class[composer.Move]) {
 	c := &r.work.cover
 	if r.work.queue == nil {
@@ -53,8 +65,8 @@ func (r *Router) trackCover(now time.Time, moves []headerspace.Class[composer.Mo
 	for _, m := range moves {
 		c.needed = max(c.needed, r.needs(m.Value.To.Step, m.Value.To.Plane))
 	}
-	if len(moves) > 0 || c.unsure && c.due.IsZero() {
-		c.unsure, c.due, c.survey = c.needed > 1, now.Add(calm), nil
+	if len(moves) > 0 || c.moved {
+		*c = cover{needed: c.needed, unsure: c.needed > 1, due: now.Add(calm)}
 	}
 	if c.unsure && !now.Before(c.due) {
 		r.continueSurvey()
@@ -70,7 +82,9 @@ func (r *Router) continueSurvey() {
 	}
 	s := c.survey
 	s.left.Take(r.settings.Budget.Work, func(p *headerspace.Box) {
-		if a := s.table.At(p); a.Step != composer.Drop || !r.dropsByPolicy(p) {
+		if a := s.table.At(p); a.Weak {
+			s.needed = len(r.settings.Planes)
+		} else if a.Step != composer.Drop || !r.dropsByPolicy(p) {
 			s.needed = max(s.needed, r.needs(a.Step, a.Plane))
 		}
 	})

@@ -232,6 +232,7 @@ func (r *Router) Settle(now time.Time) Output {
 	for changes := range wire.Batches(composed.Offers) {
 		r.broadcast("", &wire.Offers{Entries: changes})
 		r.bypass(now, changes)
+		r.noteOffers(changes)
 	}
 	r.work.failure = false
 	r.trackCover(now, composed.Moves)

@@ -40,7 +40,7 @@ func (r *Router) resetWork() {
 	if r.settings.Budget != (resource.Budget{}) {
 		w.queue = resource.NewQueue[[]headerspace.Box](r.settings.Budget)
 	}
-	w.cover = cover{needed: len(r.settings.Planes), unsure: w.queue != nil}
+	w.cover = cover{needed: len(r.settings.Planes), moved: true}
 }
 
 // verify does as much verification as the slot has room for.

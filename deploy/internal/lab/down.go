@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
+	"github.com/magnalium/magnalium/resource"
 )
 
 // Down removes the lab of that name, however much of it was built, and reports
@@ -62,6 +63,7 @@ func (l *Lab) dismantle() error {
 	if err := namespace.Empty(patience, nets...); err != nil {
 		return err
 	}
+	resource.Tidy() // An agent that was killed has left its cgroups.
 	var errs []error
 	for _, r := range l.Routers {
 		errs = append(errs, namespace.Remove(r.Netns, l.owner))
