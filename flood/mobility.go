@@ -30,7 +30,7 @@ const (
 // A change is a link that became sound, or stopped being so.
 type change struct {
 	at          time.Time
-	link        readingKey
+	link        linkKey
 	incarnation uint64
 	gained      bool
 }
@@ -64,7 +64,7 @@ func (n *Node) observe(now time.Time, a *adjacency) {
 	if m.forgetEarlierRun(a.name, a.incarnation) {
 		return
 	}
-	m.record(change{now, readingKey{a.name, a.port.index}, a.incarnation, sound}, 2*n.restingHello)
+	m.record(change{now, linkKey{a.name, a.port.index}, a.incarnation, sound}, 2*n.restingHello)
 	if churn := m.churn(); churn >= startChanges || m.moving && churn >= keepChanges {
 		m.until = now.Add(span / 2)
 	}
@@ -99,7 +99,7 @@ func (m *mobility) record(c change, together time.Duration) {
 // churn counts the changes. A gain counts only if it makes up for a loss, so a
 // cold start is none. Nor is one outage: a loss must follow such a gain.
 func (m *mobility) churn() int {
-	perLink := map[readingKey]int{}
+	perLink := map[linkKey]int{}
 	gains, losses, turnover := 0, 0, false
 	for _, c := range m.changes {
 		if perLink[c.link] == changesPerLink || c.gained && gains == losses {

@@ -45,7 +45,7 @@ type Node struct {
 
 	radio    Radio
 	wireless []ident.IfIndex
-	readings map[readingKey]*trend
+	readings map[linkKey]*trend
 	mobility mobility
 
 	// hello is the interval in use, which is restingHello unless the router moves.
@@ -82,7 +82,7 @@ func New(cfg Config, now time.Time) *Node {
 		random:       rand.NewChaCha8(sha256.Sum256(append(cfg.Seed[:], cfg.Name...))),
 		hello:        usableHello(cfg.Hello),
 		restingHello: usableHello(cfg.Hello),
-		readings:     map[readingKey]*trend{},
+		readings:     map[linkKey]*trend{},
 		peerNamed:    map[ident.Router]*peer{},
 		drained:      now,
 	}

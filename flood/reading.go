@@ -28,8 +28,8 @@ const (
 	benefitOfDoubt = 2
 )
 
-// A readingKey has link 0 for a reading of every link to the neighbour.
-type readingKey struct {
+// A linkKey names the link to a neighbour on one interface, or with link 0 on all.
+type linkKey struct {
 	neighbor ident.Router
 	link     ident.IfIndex
 }
@@ -44,9 +44,9 @@ func (n *Node) Report(now time.Time, neighbor ident.Router, link ident.IfIndex, 
 	if !(quality >= 0 && quality <= 1) {
 		return fmt.Errorf("the quality %v is not between 0 and 1", quality)
 	}
-	key := readingKey{neighbor, link}
+	key := linkKey{neighbor, link}
 	if n.readings[key] == nil {
-		maps.DeleteFunc(n.readings, func(_ readingKey, t *trend) bool { return !t.current(now) })
+		maps.DeleteFunc(n.readings, func(_ linkKey, t *trend) bool { return !t.current(now) })
 		if len(n.readings) >= maxReadings && n.peerNamed[neighbor] == nil {
 			return fmt.Errorf("%s is no neighbour, and there are already readings for %d links", neighbor, maxReadings)
 		}
@@ -62,8 +62,8 @@ func (n *Node) Report(now time.Time, neighbor ident.Router, link ident.IfIndex, 
 	return nil
 }
 
-func (a *adjacency) readingKeys() [2]readingKey {
-	return [...]readingKey{{a.name, 0}, {a.name, a.port.index}}
+func (a *adjacency) readingKeys() [2]linkKey {
+	return [...]linkKey{{a.name, 0}, {a.name, a.port.index}}
 }
 
 // dropOldReadings forgets a series that ended with the link, now that it is back.
