@@ -7,12 +7,12 @@ import (
 	"math"
 	"math/rand/v2"
 	"net/netip"
-	"path"
 	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/internal/option"
 	"github.com/magnalium/magnalium/olsr/internal/daemon"
 	"github.com/magnalium/magnalium/olsr/internal/dat"
 	"github.com/magnalium/magnalium/olsr/internal/message"
@@ -69,7 +69,7 @@ func (o Options) site() (daemon.Site, error) {
 		}
 	}
 	for _, p := range o.Interfaces {
-		if err := checkPattern("--interface", p); err != nil {
+		if err := option.CheckPattern("--interface", p); err != nil {
 			return s, err
 		}
 	}
@@ -79,17 +79,10 @@ func (o Options) site() (daemon.Site, error) {
 	return s, errors.Join(errCosts, errBitrates)
 }
 
-func checkPattern(flag, pattern string) error {
-	if _, err := path.Match(pattern, ""); err != nil || pattern == "" {
-		return fmt.Errorf("%s: %q is no name or pattern of an interface", flag, pattern)
-	}
-	return nil
-}
-
 func settings[T metric.Link | dat.Bitrate](flag string, given []Setting, limit T) ([]daemon.Setting[T], error) {
 	var checked []daemon.Setting[T]
 	for _, s := range given {
-		if err := checkPattern(flag, s.Pattern); err != nil {
+		if err := option.CheckPattern(flag, s.Pattern); err != nil {
 			return nil, err
 		}
 		if s.Value < 1 || s.Value > uint64(limit) {

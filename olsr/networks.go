@@ -5,15 +5,12 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/option"
 	"github.com/magnalium/magnalium/internal/textfile"
 	"github.com/magnalium/magnalium/olsr/internal/message"
 )
 
-const (
-	maxNetworks     = 200_000
-	maxNetworksFile = 32 << 20
-)
+const maxNetworks = 200_000
 
 func checkNetwork(p netip.Prefix) error {
 	switch {
@@ -30,7 +27,7 @@ func readNetworks(given []netip.Prefix, file string) ([]netip.Prefix, error) {
 	if file == "" {
 		return given, nil
 	}
-	text, err := textfile.Read(file, maxNetworksFile)
+	text, err := textfile.Read(file, option.MaxPrefixFile)
 	if err != nil {
 		return nil, err
 	}
@@ -38,21 +35,5 @@ func readNetworks(given []netip.Prefix, file string) ([]netip.Prefix, error) {
 }
 
 func appendNetworks(networks []netip.Prefix, file, text string) ([]netip.Prefix, error) {
-	for line, words := range textfile.Fields(text) {
-		p, err := headerspace.ParsePrefix(words[0])
-		switch {
-		case err != nil:
-		case len(words) > 1:
-			err = fmt.Errorf("%q follows the prefix: write one a line", words[1])
-		case len(networks) >= maxNetworks:
-			err = fmt.Errorf("a router can attach no more than %d networks", maxNetworks)
-		default:
-			err = checkNetwork(p)
-		}
-		if err != nil {
-			return nil, &textfile.Error{File: file, Line: line, Err: err}
-		}
-		networks = append(networks, p)
-	}
-	return networks, nil
+	return option.AppendPrefixes(networks, file, text, maxNetworks, checkNetwork)
 }

@@ -3,9 +3,9 @@ package olsr
 import (
 	"fmt"
 	"net/netip"
-	"strconv"
-	"strings"
 	"time"
+
+	"github.com/magnalium/magnalium/internal/option"
 )
 
 // Options mirror the flags of "magnalium olsr". Zero stands for the default.
@@ -63,46 +63,35 @@ func (o Options) Check() error {
 // Args returns the flags that give "magnalium olsr" these options.
 func (o Options) Args() []string {
 	var args []string
-	args = appendFlag(args, "interface", o.Interfaces...)
-	args = appendFlag(args, "family", o.Family)
-	args = appendFlag(args, "originator", o.Originators...)
-	args = appendFlag(args, "attach", o.Attach...)
-	args = appendFlag(args, "attach-file", o.AttachFile)
-	args = appendFlag(args, "cost", o.Costs...)
-	args = appendFlag(args, "bitrate", o.Bitrates...)
+	args = option.Append(args, "interface", o.Interfaces...)
+	args = option.Append(args, "family", o.Family)
+	args = option.Append(args, "originator", o.Originators...)
+	args = option.Append(args, "attach", o.Attach...)
+	args = option.Append(args, "attach-file", o.AttachFile)
+	args = option.Append(args, "cost", o.Costs...)
+	args = option.Append(args, "bitrate", o.Bitrates...)
 	if o.WillFlooding != nil {
 		args = append(args, fmt.Sprint("--will-flooding=", *o.WillFlooding))
 	}
 	if o.WillRouting != nil {
 		args = append(args, fmt.Sprint("--will-routing=", *o.WillRouting))
 	}
-	args = appendFlag(args, "hysteresis-accept", o.HysteresisAccept)
-	args = appendFlag(args, "hysteresis-reject", o.HysteresisReject)
-	args = appendFlag(args, "advertise-all", o.AdvertiseAll)
-	args = appendFlag(args, "no-link-routes", o.NoLinkRoutes)
-	args = appendFlag(args, "hello", o.Hello)
-	args = appendFlag(args, "hello-min", o.HelloMin)
-	args = appendFlag(args, "tc", o.TC)
-	args = appendFlag(args, "tc-min", o.TCMin)
-	args = appendFlag(args, "key-file", o.KeyFile)
-	args = appendFlag(args, "clock-skew", o.ClockSkew)
-	args = appendFlag(args, "table", o.Table)
-	args = appendFlag(args, "metric", o.Metric)
-	args = appendFlag(args, "protocol", o.Protocol)
-	args = appendFlag(args, "keep-routes", o.KeepRoutes)
-	args = appendFlag(args, "no-sysctls", o.NoSysctls)
-	return appendFlag(args, "socket", o.Socket)
-}
-
-// appendFlag gives a flag once for each value that is not zero.
-func appendFlag[T comparable](args []string, name string, values ...T) []string {
-	var zero T
-	for _, v := range values {
-		if v != zero {
-			args = append(args, fmt.Sprintf("--%s=%v", name, v))
-		}
-	}
-	return args
+	args = option.Append(args, "hysteresis-accept", o.HysteresisAccept)
+	args = option.Append(args, "hysteresis-reject", o.HysteresisReject)
+	args = option.Append(args, "advertise-all", o.AdvertiseAll)
+	args = option.Append(args, "no-link-routes", o.NoLinkRoutes)
+	args = option.Append(args, "hello", o.Hello)
+	args = option.Append(args, "hello-min", o.HelloMin)
+	args = option.Append(args, "tc", o.TC)
+	args = option.Append(args, "tc-min", o.TCMin)
+	args = option.Append(args, "key-file", o.KeyFile)
+	args = option.Append(args, "clock-skew", o.ClockSkew)
+	args = option.Append(args, "table", o.Table)
+	args = option.Append(args, "metric", o.Metric)
+	args = option.Append(args, "protocol", o.Protocol)
+	args = option.Append(args, "keep-routes", o.KeepRoutes)
+	args = option.Append(args, "no-sysctls", o.NoSysctls)
+	return option.Append(args, "socket", o.Socket)
 }
 
 // A Setting gives a value to the interfaces that match its pattern and no earlier one.
@@ -115,14 +104,9 @@ func (s Setting) String() string { return fmt.Sprint(s.Pattern, "=", s.Value) }
 
 // UnmarshalText reads PATTERN=VALUE, or a VALUE for every interface.
 func (s *Setting) UnmarshalText(text []byte) error {
-	pattern, number := "*", string(text)
-	if at := strings.LastIndexByte(number, '='); at >= 0 {
-		pattern, number = number[:at], number[at+1:]
+	pattern, value, err := option.ParseSetting(string(text))
+	if err == nil {
+		*s = Setting{pattern, value}
 	}
-	value, err := strconv.ParseUint(number, 10, 64)
-	if err != nil {
-		return fmt.Errorf("%q is not PATTERN=NUMBER, with a whole number", text)
-	}
-	*s = Setting{pattern, value}
-	return nil
+	return err
 }

@@ -90,6 +90,9 @@ func parseYAML(d *draft, text string) (*element, error) {
 	var file yaml.Node
 	if err := yaml.Unmarshal([]byte(text), &file); err != nil {
 		if e, ok := errors.AsType[*yaml.LoadError](err); ok {
+			if lines := strings.Split("\n"+text, "\n"); e.Mark.Line < len(lines) && strings.HasPrefix(lines[e.Mark.Line], "\t") {
+				e.Message = "indent with spaces, not tabs"
+			}
 			return nil, d.errorf(e.Mark.Line, "not valid YAML: %.200s", e.Message)
 		}
 		return nil, d.errorf(0, "not valid YAML: %w", err)

@@ -151,7 +151,7 @@ func TestBadFiles(t *testing.T) {
 		{"n", clab + "  - endpoints: ['${PEER}:eth1', a:eth1]", "n:4: this is a template, and ${PEER} is"},
 		{"n", "topology:\n  nodes:\n    r$N:", "n:3: this is a template, and $N is"},
 		{"n", "topology:\n  nodes:\n    a:\n    a:", `n:4: the node "a" is declared twice`},
-		{"n", "topology:\n\tnodes:", "n:2: not valid YAML"},
+		{"n", "topology:\n\tnodes:", "n:2: not valid YAML: indent with spaces"},
 		{"n", "name: a\ninterfaces: [eth0]", "n: this is not a containerlab topology"},
 		{"n.yml", "", "this is not a containerlab topology"},
 		{"n", "a: &a [*a]", "nested deeper"},
