@@ -17,7 +17,7 @@ import (
 
 // TestPicture makes the manual's picture of the page: the paper's network, in which
 // one plane has a loop. It keeps it only if MAGNALIUM_PICTURE names a file, and only
-// then waits for a minute of history.
+// then waits for some history.
 func TestPicture(t *testing.T) {
 	t.Parallel()
 	nettest.Program(t, "chromium")
