@@ -10,6 +10,7 @@
 package channel
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -29,6 +30,9 @@ const DefaultCycle = 3 * time.Second
 const (
 	// optimiseAfter is the time from a change to the search for a shorter tree.
 	optimiseAfter = 5
+	// sweepAfter is how long the relays that are found on a switch are left to others who
+	// may connect through them. Those that lead nowhere hide attempts from the traps.
+	sweepAfter = 2
 	// A switch that is not in the catalogue and has no session is given up after forgetAfter.
 	forgetAfter = 60
 	// relayIdle is the idle timeout of the flows that relay another switch's traffic.
@@ -70,11 +74,19 @@ type App struct {
 
 	unplanned  bool
 	optimiseAt time.Time
+	unswept    []sweep
 	conform    *conform.Controller
 	// refusedAt is when a ConForm frame was last refused, with refusal.
 	refusal   error
 	refusedAt time.Time
 	trust     *trust
+}
+
+// A sweep is due for each new session's table.
+type sweep struct {
+	at    time.Time
+	node  *node
+	table *controller.Table
 }
 
 // New returns the application for a controller.
@@ -151,12 +163,8 @@ func (a *App) Step() {
 	if a.conform != nil {
 		a.stepConForm()
 	}
-	if a.c.Due(a.optimiseAt) {
-		a.optimiseAt = time.Time{}
-		a.optimise()
-	}
-	if a.unplanned && a.fongen() {
-		a.plan()
+	if a.fongen() {
+		a.stepTree()
 	}
 	if a.trust != nil {
 		a.stepTrust()
@@ -167,12 +175,24 @@ func (a *App) Step() {
 			a.c.Due(a.deadline(n))
 		}
 	}
-	if a.unplanned {
-		if a.unplanned = false; a.optimiseAt.IsZero() {
-			a.optimiseAt = a.c.Now().Add(a.intervals(optimiseAfter))
+	for len(a.unswept) > 0 && a.c.Due(a.unswept[0].at) {
+		if n := a.unswept[0].node; n.table == a.unswept[0].table && n.ready() {
+			n.table.Sweep(0)
 		}
+		a.unswept = a.unswept[1:]
 	}
-	a.c.Due(a.optimiseAt)
+}
+
+func (a *App) stepTree() {
+	if a.c.Due(a.optimiseAt) {
+		a.optimiseAt = time.Time{}
+		a.optimise()
+	}
+	if a.unplanned {
+		a.unplanned, a.optimiseAt = false, cmp.Or(a.optimiseAt, a.c.Now().Add(a.intervals(optimiseAfter)))
+		a.c.Due(a.optimiseAt)
+		a.plan()
+	}
 }
 
 // node returns the node with that control address, which it adds if there is room.
@@ -206,6 +226,12 @@ func (a *App) ready(e controller.Ready) {
 	// What an earlier controller left may be all that carries the others for now, but
 	// its CTIB flows would override the paths that are about to be laid.
 	n.table.Sweep(priorityTrusted)
+	a.unswept = append(a.unswept, sweep{a.c.Now().Add(a.intervals(sweepAfter)), n, n.table})
+	for _, f := range e.Flows {
+		if f.Cookie == controller.CookieChannel && f.Priority == priorityTrusted && f.HardTimeout != 0 {
+			sw.Send(controller.Deletion(controller.FlowOf(f)))
+		}
+	}
 	for _, f := range a.standingFlows(n) {
 		sw.Send(f)
 	}

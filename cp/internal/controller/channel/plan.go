@@ -23,8 +23,17 @@ func (w *way) standing() standing {
 		return failed
 	case w.proven:
 		return proven
+	case w.misleads():
+		return failed
 	}
 	return likely
+}
+
+// misleads reports whether an unproven way's port is known to lead to another switch. The
+// catalogue may be wrong, or an earlier controller's flows may have relayed an attempt.
+func (w *way) misleads() bool {
+	port := w.parent.sw.Port(w.out)
+	return port != nil && port.Up() && !port.Unexplored()
 }
 
 // open reports whether a way's parent can relay for a node now.
@@ -51,15 +60,14 @@ func (a *App) plan() {
 		n.attached = false
 	}
 	for _, n := range byDepth {
-		if w := n.uplink; w != nil && !n.broken && w.standing() != failed && a.open(w) && slices.Contains(n.ways, w) {
+		if w := n.uplink; w != nil && !n.broken && a.open(w) && w.standing() != failed && slices.Contains(n.ways, w) {
 			a.attach(n, w)
 		}
 	}
 	a.grow()
 }
 
-// optimise rebuilds the tree with the fewest hops that proven links allow, and removes
-// what an earlier controller left.
+// optimise rebuilds the tree with the fewest hops that proven links allow.
 func (a *App) optimise() {
 	for _, n := range a.nodes {
 		n.attached = false
@@ -70,14 +78,7 @@ func (a *App) optimise() {
 			}
 		}
 	}
-	if a.fongen() {
-		a.grow()
-	}
-	for _, sw := range a.c.Switches() {
-		if n := a.bySwitch[sw]; n != nil {
-			n.table.Sweep(0)
-		}
-	}
+	a.grow()
 }
 
 // grow attaches nodes tier by tier. It takes a worse standing only when no node has a better.

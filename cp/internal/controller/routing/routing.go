@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// Good news waits this fraction of an interval, for more to come. Bad news does not wait.
+	// Good news waits at least this fraction of an interval for more. Bad news does not wait.
 	gatherDivisor = 20
 	// Inherited flows are left alone while the view is incomplete, until it has not grown
 	// for settleQuiet intervals, or for settleLimit in all.
@@ -39,10 +39,10 @@ type App struct {
 	// gained whether anything but the loss of links has happened.
 	replanAt       time.Time
 	rebook, gained bool
-	// grew is when the view last did, and settling is since when flows have been left alone.
-	grew, settling time.Time
-	failure        error
-	plans          uint64
+	// The view has been growing until it last grew. Settling is since when flows have been left alone.
+	growing, grew, settling time.Time
+	failure                 error
+	plans                   uint64
 }
 
 // A member is what is known of one switch.
@@ -108,9 +108,15 @@ func (a *App) describe(sw *controller.Switch) {
 	a.gain()
 }
 
+// gain takes good news. Each plan costs a packet to every switch, so the longer that
+// news keeps coming, as it does from cold, the more of it is gathered into one.
 func (a *App) gain() {
-	if a.gained, a.grew = true, a.c.Now(); a.replanAt.IsZero() {
-		a.replanAt = a.c.Now().Add(a.c.Interval / gatherDivisor)
+	now, interval := a.c.Now(), a.c.Interval
+	if now.Sub(a.grew) > interval {
+		a.growing = now
+	}
+	if a.gained, a.grew = true, now; a.replanAt.IsZero() {
+		a.replanAt = now.Add(min(interval/gatherDivisor+now.Sub(a.growing), interval))
 	}
 }
 

@@ -1,0 +1,74 @@
+package sdnsim
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/magnalium/magnalium/cp/internal/controller/channel"
+	"github.com/magnalium/magnalium/cp/internal/ctib"
+	"github.com/magnalium/magnalium/cp/internal/inband"
+)
+
+func TestCTIBMovesWithoutLosingASegment(t *testing.T) {
+	each(t, func(n *network) {
+		n.config.CTIB = ctib.UN
+		n.up().keepsSessions(func() {
+			for range 3 {
+				r, before := n.transit(), n.retransmissions
+				l := n.treeLinks(r)[0]
+				n.setLoad(l, 9.5e6)
+				// Every channel is kept busy while paths move, so that a gap would show.
+				for end := n.now.Add(2 * channel.DefaultCycle); n.now.Before(end); {
+					moves := n.host.channel.Counters.Moves
+					n.run(500 * time.Microsecond)
+					for i := 0; i < 40 && n.host.channel.Counters.Moves != moves; i++ {
+						_ = n.answering()() // It only has to ask.
+						n.run(500 * time.Microsecond)
+					}
+				}
+				if slices.Contains(n.treeLinks(r), l) || n.retransmissions != before {
+					n.t.Errorf("%s has the path %v, after %d retransmissions", r.name, n.paths()[r.name].Path, n.retransmissions-before)
+				}
+				n.setLoad(l, 0)
+			}
+		})
+	})
+}
+
+func TestNearTiesDoNotFlap(t *testing.T) {
+	for _, algorithm := range []ctib.Algorithm{ctib.U, ctib.DC, ctib.UN} {
+		t.Run(string(algorithm), func(t *testing.T) {
+			n := newNetwork(t, 3, inband.Reactive, 7).looped(4)
+			n.config.CTIB = algorithm
+			jitter := func() {
+				for _, l := range n.links {
+					n.setLoad(l, 5e6+4e5*n.rand.Float64())
+				}
+			}
+			jitter()
+			n.up().run(3 * channel.DefaultCycle)
+			moves := n.host.channel.Counters.Moves
+			for range 10 {
+				jitter()
+				n.run(channel.DefaultCycle)
+			}
+			if p := n.paths()["r1"]; n.host.channel.Counters.Moves != moves || !p.CTIB || p.Trust < 4e6 || p.Trust > 8e6 {
+				t.Errorf("%d moves, and r1 has %+v", n.host.channel.Counters.Moves-moves, p)
+			}
+		})
+	}
+}
+
+func TestUCTIBRefusesALargeNetwork(t *testing.T) {
+	n := newNetwork(t, 1, inband.Reactive, 30).looped(60)
+	n.config.CTIB, n.hello = ctib.U, time.Second
+	n.start().recover(10 * time.Second)
+	n.run(channel.DefaultCycle)
+	if problems := fmt.Sprint(n.host.core.Report(n.now).Problems); !strings.Contains(problems, ctib.ErrTooLarge.Error()) {
+		t.Error(problems)
+	}
+	n.recover(time.Second)
+}

@@ -1,0 +1,257 @@
+package sdnsim
+
+import (
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/magnalium/magnalium/cp/internal/controller"
+	"github.com/magnalium/magnalium/cp/internal/ctib"
+	"github.com/magnalium/magnalium/cp/internal/inband"
+)
+
+// keepsSessions fails the test if a switch has to connect again during a fault.
+func (n *network) keepsSessions(fault func()) {
+	n.t.Helper()
+	before := n.host.core.Counters.Sessions
+	fault()
+	if extra := n.host.core.Counters.Sessions - before; extra > 0 {
+		n.t.Errorf("%d connections were made anew", extra)
+	}
+}
+
+// rests checks that nothing changes any more, and that nothing is wrong.
+func (n *network) rests() {
+	n.t.Helper()
+	n.run(12 * time.Second)
+	h, changes, frames := n.host, n.fibChanges, n.frames
+	moves := h.channel.Counters
+	n.keepsSessions(func() { n.run(10 * time.Second) })
+	if h.channel.Counters != moves || n.fibChanges != changes {
+		n.t.Errorf("at rest, %+v became %+v, with %d changes to FIBs", moves, h.channel.Counters, n.fibChanges-changes)
+	}
+	// ConForm advertises four times a second from each end of a link. Each end is also
+	// probed, and each packet crosses at most every router.
+	if limit := (80 + 40*len(n.routers)) * len(n.links); n.frames-frames > limit {
+		n.t.Errorf("%d frames in 10 s at rest, and no more than %d are needed", n.frames-frames, limit)
+	}
+	if problems := h.core.Report(n.now).Problems; len(problems) > 0 {
+		n.t.Errorf("at rest: %q", problems)
+	}
+	n.await(0, n.routed)
+}
+
+// withAndWithoutCTIB is each, with CTIB on half of the networks.
+func withAndWithoutCTIB(t *testing.T, scenario func(*network)) {
+	each(t, func(n *network) {
+		if n.rand.IntN(2) == 0 {
+			n.config.CTIB = ctib.UN
+			for _, l := range n.links {
+				n.setLoad(l, 9e6*n.rand.Float64())
+			}
+		}
+		scenario(n)
+	})
+}
+
+func TestColdStartEndsInAShortestTree(t *testing.T) {
+	each(t, func(n *network) {
+		n.up().rests()
+		if c := n.host.core.Counters; c.Sessions != uint64(len(n.routers)) || c.Refusals > 0 || n.host.channel.Counters.Missed > 0 {
+			n.t.Errorf("%+v, %+v", c, n.host.channel.Counters)
+		}
+		depth, paths := n.distances(hop)[0], n.paths()
+		for i, r := range n.routers {
+			if path := paths[r.name].Path; len(path)-1 != depth[i] && n.config.Bootstrap != inband.ConForm {
+				n.t.Errorf("%s is %d hops from the root, and has the path %v", r.name, depth[i], path)
+			}
+		}
+	})
+}
+
+func TestSilentCutOfTheControlTree(t *testing.T) {
+	withAndWithoutCTIB(t, func(n *network) {
+		n.up().keepsSessions(func() {
+			for range 3 {
+				l := n.treeLinks(n.transit())[0]
+				l.silent = true
+				n.recover(time.Second)
+				n.run(n.within(3 * time.Second))
+				l.silent = false
+				n.recover(time.Second)
+				n.run(n.within(7 * time.Second))
+			}
+		})
+		n.rests()
+	})
+}
+
+func TestCarrierLoss(t *testing.T) {
+	withAndWithoutCTIB(t, func(n *network) {
+		limit := 100 * time.Millisecond
+		if n.config.Bootstrap == inband.ConForm {
+			limit = time.Second
+		}
+		n.up().keepsSessions(func() {
+			l := n.treeLinks(n.transit())[0]
+			n.setCarrier(l, false)
+			n.await(limit, n.routed)
+			n.recover(limit)
+			n.setCarrier(l, true)
+			n.recover(time.Second)
+		})
+		n.rests()
+	})
+}
+
+func TestRestartOfASwitch(t *testing.T) {
+	for name, pick := range map[string]func(*network) *router{
+		"transit": (*network).transit,
+		"root":    func(n *network) *router { return n.routers[0] },
+	} {
+		t.Run(name, func(t *testing.T) {
+			withAndWithoutCTIB(t, func(n *network) {
+				n.up()
+				// The first goes unnoticed by the neighbours, and the last outlasts every connection.
+				for _, down := range []time.Duration{10 * time.Millisecond, time.Second, 40 * time.Second} {
+					r := pick(n)
+					r.stop()
+					if r.index > 0 && down >= time.Second {
+						n.recover(time.Second)
+					}
+					n.run(down)
+					r.start()
+					n.recover(5 * time.Second)
+					n.run(n.within(7 * time.Second))
+				}
+				n.rests()
+			})
+		})
+	}
+}
+
+func TestRestartOfTheControllerTouchesNoDataFlow(t *testing.T) {
+	withAndWithoutCTIB(t, func(n *network) {
+		n.up()
+		for _, down := range []time.Duration{10 * time.Millisecond, 20 * time.Second, 2 * time.Minute} {
+			changes := n.fibChanges
+			n.stopController()
+			n.run(down)
+			n.startController()
+			n.recover(5 * time.Second)
+			if n.run(12 * time.Second); n.fibChanges != changes {
+				n.t.Errorf("%d rules changed after %v away", n.fibChanges-changes, down)
+			}
+		}
+		n.rests()
+	})
+}
+
+func TestChangesWhileTheControllerIsAway(t *testing.T) {
+	withAndWithoutCTIB(t, func(n *network) {
+		l, r := n.up().treeLinks(n.transit())[0], n.routers[1]
+		n.stopController()
+		l.silent = true
+		withdrawn := r.prefixes[0]
+		r.prefixes = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), r.prefixes[1]}
+		r.later(0, func() { r.sw.SetPrefixes(r.prefixes) })
+		n.run(time.Second)
+		n.startController()
+		// Those beyond the cut were not told, and take 4 s to give their connections up.
+		n.recover(10 * time.Second)
+		n.rests()
+		for key := range n.routers[0].fib {
+			if key.Dst == withdrawn {
+				n.t.Errorf("the flow for %s is left", withdrawn)
+			}
+		}
+	})
+}
+
+func TestPrefixesChangeWhileRunning(t *testing.T) {
+	n := newNetwork(t, 1, inband.Reactive, 6).looped(2).up()
+	r, changes := n.routers[3], n.fibChanges
+	// The new prefix lies within another router's.
+	r.prefixes = []netip.Prefix{netip.MustParsePrefix("10.0.1.128/25"), r.prefixes[1]}
+	r.later(0, func() { r.sw.SetPrefixes(r.prefixes) })
+	n.await(time.Second, n.routed)
+	if n.run(time.Second); n.fibChanges-changes != 2*len(n.routers) {
+		t.Errorf("%d changes, where each switch needs an addition and a removal", n.fibChanges-changes)
+	}
+}
+
+func TestAStalledControllerBlamesNobody(t *testing.T) {
+	each(t, func(n *network) {
+		h := n.up().host
+		before, moves := h.core.Counters, h.channel.Counters.Moves
+		for range 5 {
+			h.frozen = n.now.Add(2500 * time.Millisecond)
+			n.run(3*time.Second + n.within(time.Second))
+		}
+		if c := h.core.Counters; c.Sessions != before.Sessions || c.LinkChanges != before.LinkChanges || h.channel.Counters.Moves != moves {
+			n.t.Errorf("%+v became %+v, with %d moves", before, c, h.channel.Counters.Moves-moves)
+		}
+		// This outlasts the unicast flows, so that every switch floods at once.
+		h.frozen = n.now.Add(30 * time.Second)
+		n.run(30 * time.Second)
+		n.recover(10 * time.Second)
+		n.rests()
+	})
+}
+
+// A link that passes keep-alives and nothing else is reported by no switch.
+func TestNearestLinkRule(t *testing.T) {
+	each(t, func(n *network) {
+		if n.config.Bootstrap == inband.ConForm {
+			return
+		}
+		l := n.up().treeLinks(n.transit())[0]
+		l.loss = 1
+		n.await(20*controller.DefaultInterval, n.answering())
+		// Peer discovery finds it out too, and the data flows leave it.
+		n.await(time.Minute, func() error {
+			l.silent = true
+			defer func() { l.silent = false }()
+			return n.routed()
+		})
+		l.loss = 0
+		n.recover(20 * time.Second)
+		n.rests()
+	})
+}
+
+func TestChaos(t *testing.T) {
+	withAndWithoutCTIB(t, func(n *network) {
+		n.start().run(time.Second)
+		for range 40 {
+			l, r := n.links[n.rand.IntN(len(n.links))], n.routers[n.rand.IntN(len(n.routers))]
+			switch kind := n.rand.IntN(12); {
+			case kind < 3:
+				l.silent = !l.silent
+			case kind < 6:
+				n.setCarrier(l, l.unplugged)
+			case kind < 8:
+				l.loss = 0.3 * n.rand.Float64()
+			case kind < 11 && r.sw != nil:
+				r.stop()
+			case kind < 11:
+				r.start()
+			default:
+				n.stopController()
+				n.startController()
+			}
+			n.run(n.within(1 << (20 + n.rand.IntN(12))))
+		}
+		for _, l := range n.links {
+			l.silent, l.loss = false, 0
+			n.setCarrier(l, true)
+		}
+		for _, r := range n.routers {
+			if r.sw == nil {
+				r.start()
+			}
+		}
+		n.recover(20 * time.Second)
+		n.rests()
+	})
+}
