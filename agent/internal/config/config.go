@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
-	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
 	"github.com/magnalium/magnalium/internal/textfile"
 	"github.com/magnalium/magnalium/internal/wire"
@@ -133,7 +133,7 @@ func (c *Config) Warnings() []string {
 
 // Runs reports whether the agent looks for neighbours on an interface.
 func (c *Config) Runs(on string) bool {
-	return !strings.HasPrefix(on, sdn.DevicePrefix) && slices.ContainsFunc(c.Interfaces, func(pattern string) bool {
+	return !strings.HasPrefix(on, netif.ControlPrefix) && slices.ContainsFunc(c.Interfaces, func(pattern string) bool {
 		ok, _ := path.Match(pattern, on)
 		return ok
 	})

@@ -21,7 +21,7 @@ const looped = "a b\nb d\nd e\na c\nc f\nf g\ng d\nb c 5\ne g 5\n"
 
 const byB, byC = "delivered by sdn: a b d e; sdn ok;", "delivered by sdn: a c f g d e; sdn ok;"
 
-func (n network) process(router, command string) (p namespace.Process) {
+func (n network) bundled(router, command string) (p namespace.Process) {
 	n.t.Helper()
 	n.eventually(func() (err error) {
 		p, err = n.Process(router, command)
@@ -33,10 +33,10 @@ func (n network) process(router, command string) (p namespace.Process) {
 // kill waits until the agent has started the process again.
 func (n network) kill(router, command string) {
 	n.t.Helper()
-	old := n.process(router, command)
+	old := n.bundled(router, command)
 	must(n.t, old.Signal(syscall.SIGKILL))
 	n.eventually(func() error {
-		if n.process(router, command) == old {
+		if n.bundled(router, command) == old {
 			return fmt.Errorf("the %s of %s has not ended", command, router)
 		}
 		return nil
@@ -125,7 +125,7 @@ func TestBundledSDNAloneSurvivesFaults(t *testing.T) {
 func TestControllerHonoursThePolicyAndIsNotDenied(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, looped, lab.Settings{Planes: []string{"sdn"}, NoRepair: true})
-		controller, e := n.process("a", "controller"), n.router("e")
+		controller, e := n.bundled("a", "controller"), n.router("e")
 		for _, r := range n.Routers {
 			n.reload(string(r.Name), func(c *lab.Config) {
 				c.Policy = []lab.Requirement{
@@ -141,7 +141,7 @@ func TestControllerHonoursThePolicyAndIsNotDenied(t *testing.T) {
 		n.awaitTrace("a", query+"5011", byB)
 		// The channel is TCP, and still serves.
 		n.controlled(new(netip.MustParseAddr("192.0.2.0")))
-		if n.process("a", "controller") != controller {
+		if n.bundled("a", "controller") != controller {
 			t.Error("a reload has restarted the controller")
 		}
 	})
@@ -168,7 +168,7 @@ func TestBackupControllerIsASecondPlane(t *testing.T) {
 		tr.lostNothing()
 
 		// With the primary frozen, the backup alone routes round a cut.
-		must(t, n.process("a", "controller").Signal(syscall.SIGSTOP))
+		must(t, n.bundled("a", "controller").Signal(syscall.SIGSTOP))
 		path, err := n.Path("a", "d", lab.IPv4)
 		must(t, err)
 		n.cut("d", string(path[1]))

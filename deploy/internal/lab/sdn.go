@@ -35,7 +35,7 @@ var controlNet = netip.MustParsePrefix("10.255.0.0/16")
 type OpenFlowConfig struct {
 	Controller    netip.AddrPort    `yaml:"controller"`
 	Bootstrap     sdn.Bootstrap     `yaml:"bootstrap"`
-	Address       netip.Addr        `yaml:"address,omitempty"`
+	Address       string            `yaml:"address,omitempty"`
 	Listen        string            `yaml:"listen,omitempty"`
 	Weight        []string          `yaml:"weight,omitempty"`
 	RunController *ControllerConfig `yaml:"run_controller,omitempty"`
@@ -70,7 +70,7 @@ func (p *Plan) place(name ident.Router) int {
 
 func (p *Plan) openFlowConfig(r Router) *OpenFlowConfig {
 	c := &OpenFlowConfig{
-		Controller: p.Controller.Address, Bootstrap: p.Controller.Bootstrap, Address: nth(controlNet, p.place(r.Name)+1), Listen: switchListen,
+		Controller: p.Controller.Address, Bootstrap: p.Controller.Bootstrap, Address: nth(controlNet, p.place(r.Name)+1).String(), Listen: switchListen,
 	}
 	cost := p.costs(maxSDNCost)
 	for _, port := range p.ports(r.Name) {
