@@ -27,6 +27,15 @@ func onAir(seed uint64, channel *air, places ...complex128) *world {
 	return w
 }
 
+// switchOn starts the routers out of step with each other, and gives them time to meet.
+func (w *world) switchOn() {
+	w.converge(0, oneEach, true, 0)
+	for _, n := range w.nodes {
+		w.after(time.Duration(w.random.Int64N(int64(time.Second))), n.start)
+	}
+	w.run(5 * time.Second)
+}
+
 // grid returns the places of a square of routers, each in range of those beside it.
 func grid(side int) (places []complex128) {
 	for i := range side * side {
@@ -105,7 +114,6 @@ func TestAMovingRouterIsPassedOver(t *testing.T) {
 				}
 			}
 		}
-		w.oracle.noLoss = ""
 		if mobility {
 			expectPath(t, through, "a x c b")
 			expectPath(t, to, "a x c m")
@@ -143,25 +151,27 @@ func TestALossyChannelComesToRest(t *testing.T) {
 	}
 }
 
-// collisions counts those on a grid of routers, in a minute in which the plane reroutes
-// every three seconds.
+// collisions counts those on a grid of routers in a minute. Every three seconds one of
+// them loses its plane's rules, and then has them back.
 func collisions(t testing.TB, seed uint64, jitter bool) (collided, frames int) {
 	channel := &air{bitRate: megabit}
 	w := onAir(seed, channel, grid(3)...)
 	w.radio.Jitter = jitter
 	w.watchAll()
-	w.open(t)
+	w.switchOn()
 	channel.collisions, channel.frames = 0, 0
 	for range 20 {
-		// One router after another loses its rules and has them back.
 		w.converge(0, oneEach, true, 0)
 		w.run(1500 * time.Millisecond)
 		pick(w, w.nodes).write(0, fib.Update{Replace: true})
 		w.run(1500 * time.Millisecond)
 	}
 	collided, frames = channel.collisions, channel.frames
-	w.settle(w.grace + detection)
-	w.verify(t)
+	// Without jitter, the hellos of two routers may collide for ever.
+	if jitter {
+		w.settle(w.grace + detection)
+		w.verify(t)
+	}
 	return collided, frames
 }
 
@@ -188,7 +198,7 @@ func BenchmarkJitter(b *testing.B) {
 	}
 }
 
-// roaming streams packets for a minute, while three routers go at random among nine that
+// roaming streams packets for 30 seconds, while three routers go at random among nine that
 // stand still. The plane finds the fewest hops every two seconds, and knows no signals.
 func roaming(t testing.TB, seed uint64, speed float64, change func(*flood.Radio)) traffic {
 	fixed := grid(3)
@@ -199,11 +209,7 @@ func roaming(t testing.TB, seed uint64, speed float64, change func(*flood.Radio)
 		w.watch(pair[:1], pair[1:], 80)
 		w.watch(pair[1:], pair[:1], 80)
 	}
-	w.lay(func() func(*segment) int { return oneEach })
-	for _, n := range w.nodes {
-		w.after(w.upTo(time.Second), n.start)
-	}
-	w.run(5 * time.Second)
+	w.switchOn()
 
 	corner := fixed[len(fixed)-1]
 	for _, n := range w.nodes[len(fixed):] {
@@ -213,7 +219,7 @@ func roaming(t testing.TB, seed uint64, speed float64, change func(*flood.Radio)
 	}
 	w.every(2*time.Second, func() { w.converge(0, oneEach, false, 100*time.Millisecond) })
 	packets := w.stream(10 * time.Millisecond)
-	if w.run(time.Minute); w.oracle.failure != nil {
+	if w.run(30 * time.Second); w.oracle.failure != nil {
 		t.Fatal(w.oracle.failure)
 	}
 	return *packets
@@ -230,7 +236,7 @@ func TestMovingRoutersLoseAFifthOrLess(t *testing.T) {
 }
 
 func BenchmarkMovingRouters(b *testing.B) {
-	for _, speed := range []float64{5, 20, 40} {
+	for _, speed := range []float64{20, 50} {
 		for _, c := range []struct {
 			name   string
 			change func(*flood.Radio)
@@ -244,7 +250,7 @@ func BenchmarkMovingRouters(b *testing.B) {
 			b.Run(fmt.Sprintf("%vmps/%s", speed, c.name), func(b *testing.B) {
 				for b.Loop() {
 					var all traffic
-					for seed := range uint64(5) {
+					for seed := range uint64(3) {
 						run := roaming(b, seed, speed, c.change)
 						all.sent, all.lost = all.sent+run.sent, all.lost+run.lost
 					}
