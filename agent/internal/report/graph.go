@@ -90,7 +90,7 @@ func GraphOf(s *router.Snapshot) Graph {
 		if a.Via.IsValid() {
 			carried[class{plane: a.plane(), path: a.Path}]++
 		}
-		for _, name := range owners.Routers() {
+		for name := range owners.All() {
 			n := d.node(name)
 			if n.Address = cmp.Or(n.Address, p.First()); a.Step == composer.Drop {
 				n.Dropped++

@@ -101,19 +101,36 @@ func (a assigned) row(s *router.Snapshot, sets Sets) Assignment {
 // the planes that the query keeps.
 func (q Query) classes(s *router.Snapshot) iter.Seq2[headerspace.Box, class] {
 	return func(yield func(headerspace.Box, class) bool) {
+		var first headerspace.Box
 		for owned, owners := range q.pieces(s) {
 			for _, plane := range s.Planes {
 				if owners.IsEmpty() || !q.keeps(plane.Name) {
 					continue
 				}
-				for p := range owned.Pieces() {
-					if path, j := judge(s, plane, p, owners); !yield(*p, class{plane.Name, path, j}) {
-						return
-					}
+				// Nearly every prefix is one piece, and Pieces would allocate for each.
+				first = *owned
+				c := classOf(s, plane, &first, owners)
+				if whole := first == *owned; whole && !yield(first, c) || !whole && !split(s, plane, *owned, owners, yield) {
+					return
 				}
 			}
 		}
 	}
+}
+
+func classOf(s *router.Snapshot, plane router.Plane, p *headerspace.Box, owners ident.Group) class {
+	path, j := judge(s, plane, p, owners)
+	return class{plane.Name, path, j}
+}
+
+// split yields each piece of b with its class, and reports whether to go on.
+func split(s *router.Snapshot, plane router.Plane, b headerspace.Box, owners ident.Group, yield func(headerspace.Box, class) bool) bool {
+	for p := range b.Pieces() {
+		if c := classOf(s, plane, p, owners); !yield(*p, c) {
+			return false
+		}
+	}
+	return true
 }
 
 // assignments yields the pieces that have an assignment.
