@@ -22,6 +22,7 @@ import (
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
+	"github.com/magnalium/magnalium/resource"
 )
 
 // Options says how to run an agent.
@@ -148,6 +149,7 @@ func Flush(configFile string) (removed int, err error) {
 		return 0, err
 	}
 	defer lock.Close()
+	resource.Tidy()
 	removed, err = kernel.Flush()
 	for _, p := range cfg.Planes {
 		more := 0

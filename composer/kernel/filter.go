@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"net/netip"
 	"slices"
 
 	"github.com/magnalium/magnalium/composer/kernel/internal/nft"
@@ -11,8 +12,9 @@ import (
 type filter struct {
 	table *nft.Table
 	// denials is nil if there are none, and ported is set if any names a port.
-	denials *nft.Denials
-	ported  bool
+	denials     *nft.Denials
+	ported      bool
+	controllers []netip.AddrPort
 	// holding keeps whatever else is in the table: from Open, and from the start of a
 	// change of denials, until Enforce comes to remove the old ones.
 	holding bool
@@ -61,11 +63,28 @@ func (k *Kernel) denyInNftables(matches []headerspace.Match, forwarded bool) {
 	case len(matches) == 0:
 		f.denials = nil
 	case f.denials == nil || f.denials.Forwarded != forwarded || !slices.Equal(f.denials.Matches, matches):
-		f.denials = &nft.Denials{Matches: matches, Forwarded: forwarded}
+		f.denials = &nft.Denials{Matches: matches, Forwarded: forwarded, Controllers: f.controllers}
 	}
 	f.holding = true
 	f.ported = slices.ContainsFunc(matches, func(m headerspace.Match) bool { return hasPorts(m.Selector) })
 	k.fillNftables()
+}
+
+// setControllers writes the denials again if their exceptions have changed.
+func (k *Kernel) setControllers(controllers []netip.AddrPort) {
+	f := &k.filter
+	if slices.Equal(controllers, f.controllers) {
+		return
+	}
+	if f.controllers = slices.Clone(controllers); f.denials == nil {
+		return
+	}
+	f.denials = &nft.Denials{Matches: f.denials.Matches, Forwarded: f.denials.Forwarded, Controllers: f.controllers}
+	// While the table is held, the next Enforce writes it.
+	if !f.holding {
+		k.fillNftables()
+		k.pruneNftables()
+	}
 }
 
 func (k *Kernel) fillNftables() {

@@ -113,6 +113,9 @@ type Setup struct {
 	// as long as they are addresses of this router. A packet that has no source yet
 	// is routed as if it had them.
 	Source4, Source6 netip.Addr
+	// Controllers holds what the bundled switches dial. No denial stops them from
+	// doing so on loopback.
+	Controllers []netip.AddrPort
 }
 
 // Configure sets the sysctls that forwarding needs, and keeps them so. Those that
@@ -124,6 +127,7 @@ func (k *Kernel) Configure(s Setup) {
 	if !closed {
 		k.setSource(rtnl.IPv4, s.Source4)
 		k.setSource(rtnl.IPv6, s.Source6)
+		k.setControllers(s.Controllers)
 		k.configured = true
 	}
 	k.unlock()

@@ -113,6 +113,16 @@ func (c *Config) checkOpenFlow() error {
 	return nil
 }
 
+// Controllers returns what the bundled switches dial.
+func (c *Config) Controllers() (all []netip.AddrPort) {
+	for _, p := range c.Planes {
+		if p.OpenFlow != nil && p.OpenFlow.Controller.IsValid() {
+			all = append(all, p.OpenFlow.Controller)
+		}
+	}
+	return all
+}
+
 func word[W ~string](v value) (W, error) {
 	s, err := text(v)
 	return W(s), err

@@ -39,6 +39,8 @@ type Denials struct {
 	// Forwarded has every forwarded packet checked. Otherwise those that a rule can
 	// name are left to the rules.
 	Forwarded bool
+	// Controllers holds the addresses that a switch may dial on its own router.
+	Controllers []netip.AddrPort
 }
 
 // write adds a generation whose names end in suffix.
@@ -91,8 +93,11 @@ func (d *Denials) write(s *session, suffix string) error {
 		return s.addChain(&nftables.Chain{Name: name + suffix, Type: nftables.ChainTypeFilter, Hooknum: at, Priority: nftables.ChainPriorityFilter})
 	}
 	jump := &expr.Verdict{Kind: expr.VerdictJump, Chain: top.Name}
-	s.addRule(hook("input", nftables.ChainHookInput), append(notControl(expr.MetaKeyIIFNAME), jump)...)
-	s.addRule(hook("output", nftables.ChainHookOutput), append(notControl(expr.MetaKeyOIFNAME), jump)...)
+	input, output := hook("input", nftables.ChainHookInput), hook("output", nftables.ChainHookOutput)
+	d.exemptControl(s, input, expr.MetaKeyIIFNAME)
+	d.exemptControl(s, output, expr.MetaKeyOIFNAME)
+	s.addRule(input, jump)
+	s.addRule(output, jump)
 	if edge || d.Forwarded {
 		forward := hook("forward", nftables.ChainHookForward)
 		if !d.Forwarded {
@@ -104,12 +109,19 @@ func (d *Denials) write(s *session, suffix string) error {
 	return s.commit()
 }
 
-// notControl leaves the control channel of a bundled switch alone, as it is no
-// traffic of the network's and is routed by none of our rules.
-func notControl(device expr.MetaKey) []expr.Any {
-	return []expr.Any{
-		&expr.Meta{Register: register, Key: device},
-		&expr.Cmp{Register: register, Op: expr.CmpOpNeq, Data: []byte(netif.ControlPrefix)},
+// exemptControl accepts the control channels of the bundled switches, which are no
+// traffic of the network's and are routed by none of our rules.
+func (d *Denials) exemptControl(s *session, c *nftables.Chain, device expr.MetaKey) {
+	on := func(name string) []expr.Any {
+		return []expr.Any{&expr.Meta{Register: register, Key: device}, &expr.Cmp{Register: register, Op: expr.CmpOpEq, Data: []byte(name)}}
+	}
+	s.addRule(c, append(on(netif.ControlPrefix), accept()...)...)
+	for _, to := range d.Controllers {
+		host := netip.PrefixFrom(to.Addr(), to.Addr().BitLen())
+		for _, offset := range []uint32{offsetDPort, offsetSPort} {
+			s.addRule(c, slices.Concat(on("lo\x00"), isFamily(to.Addr().Is4()), isProto(unix.IPPROTO_TCP),
+				dstField(host).equals(), portField(offset, to.Port()).equals(), accept())...)
+		}
 	}
 }
 
