@@ -27,7 +27,7 @@ const (
 // takes no path away. The first of the keys signs.
 func olsrCommand(cfg *config.Config, plane *config.OLSR, keys ...[]byte) cp.Command {
 	o := plane.Options
-	o.Interfaces, o.AttachFile, o.Protocol = cfg.Interfaces, "/proc/self/fd/0", olsrProtocol
+	o.Interfaces, o.AttachFile, o.Protocol = cfg.Interfaces, standardInput, olsrProtocol
 	o.NoLinkRoutes, o.KeepRoutes, o.NoSysctls = true, true, true
 
 	var derived []string
@@ -38,15 +38,11 @@ func olsrCommand(cfg *config.Config, plane *config.OLSR, keys ...[]byte) cp.Comm
 		}
 	}
 	signing, others, _ := strings.Cut(strings.Join(derived, ","), ",")
-	command := cp.Command{
+	return cp.Command{
 		Argv:  append([]string{executable(), "olsr"}, o.Args()...),
 		Env:   []string{olsr.KeyEnv + "=" + signing, olsr.AcceptKeysEnv + "=" + others},
-		Stdin: []byte{},
+		Stdin: prefixLines(cfg),
 	}
-	for _, p := range cfg.Prefixes {
-		command.Stdin = append(p.AppendTo(command.Stdin), '\n')
-	}
-	return command
 }
 
 // executable returns this program by its name, which people look for in a list of

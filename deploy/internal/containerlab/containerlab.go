@@ -4,6 +4,7 @@ package containerlab
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -48,6 +49,9 @@ type Folder struct {
 func Write(plan *lab.Plan, o Options) (*Folder, error) {
 	if o.Image = cmp.Or(o.Image, DefaultImage); !imageName.MatchString(o.Image) {
 		return nil, fmt.Errorf("%q is not the name of an image, such as %s", o.Image, DefaultImage)
+	}
+	if plan.Medium != nil {
+		return nil, errors.New("containerlab's links are point to point: use `lab up` for a shared medium")
 	}
 	l := newLayout(plan, o)
 	files, err := l.files()

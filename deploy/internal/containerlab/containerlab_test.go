@@ -90,7 +90,7 @@ var examples = map[string][]string{
 func TestTheExamplesAreWhatTheCommandWrites(t *testing.T) {
 	for name, args := range examples {
 		fresh, example := t.TempDir(), "../../examples/"+name
-		labtest.Must(t, os.Remove(write(t, fresh, append(args, "--name", name, "--planes", strings.Join(planes, ","))...).Key))
+		labtest.Must(t, os.Remove(write(t, fresh, append(args, "--name", name)...).Key))
 		if *update {
 			labtest.Must(t, os.RemoveAll(example))
 			labtest.Must(t, os.CopyFS(example, os.DirFS(fresh)))
@@ -118,10 +118,13 @@ func TestAwkwardNamesInAFolderThatHasMoved(t *testing.T) {
 	long := "_" + strings.Repeat("x", 63)
 	source := labtest.File(t, "net", "host r-host\nhost macvlan\nmgmt-net 007\n007 true\n007 true\nZürich "+long+"\n$HOME {{x}}\nalone alone\n")
 	first, moved := filepath.Join(t.TempDir(), "new", "lab"), filepath.Join(t.TempDir(), "it's moved")
-	f := write(t, first, source, "--planes", "olsr", "--name", "1e3")
+	f := write(t, first, source, "--bootstrap", "proactive", "--name", "1e3")
 	labtest.Must(t, os.Rename(first, moved))
 	for _, r := range f.Routers {
 		run(t, labtest.Binary(t), "check", filepath.Join(moved, configFile(r)))
+	}
+	if catalogue := contents(t, moved)["routers/host/"+lab.CatalogueFile]; catalogue == "" || catalogue != f.Catalogue() {
+		t.Errorf("the controller's catalogue is %q", catalogue)
 	}
 	g, err := topology.Load(filepath.Join(moved, "1e3.clab.yml"))
 	labtest.Must(t, err)
@@ -133,7 +136,7 @@ func TestAwkwardNamesInAFolderThatHasMoved(t *testing.T) {
 
 func TestPrometheusFindsEveryRouter(t *testing.T) {
 	dir := t.TempDir()
-	f := write(t, dir, "line:2", "--planes", "olsr", "--prometheus")
+	f := write(t, dir, "line:2", "--prometheus")
 	files := contents(t, dir)
 	if !strings.Contains(files[targetsFile], `"clab-lab-r2:7181"`) || !strings.Contains(files["routers/r2/agent.yaml"], "listen: :7181") ||
 		strings.Contains(files["lab.clab.yml"], "network-mode") {
@@ -145,8 +148,8 @@ func TestPrometheusFindsEveryRouter(t *testing.T) {
 
 func TestEachKeyIsFreshAndPrivate(t *testing.T) {
 	a, b := t.TempDir(), t.TempDir()
-	write(t, a, "line:2", "--planes", "olsr")
-	info, err := os.Stat(write(t, b, "line:2", "--planes", "olsr").Key)
+	write(t, a, "line:2")
+	info, err := os.Stat(write(t, b, "line:2").Key)
 	if err != nil || info.Mode() != 0o600 || contents(t, a)[keyFile] == contents(t, b)[keyFile] {
 		t.Errorf("the key is %v: %v", info, err)
 	}

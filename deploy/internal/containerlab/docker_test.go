@@ -24,7 +24,8 @@ import (
 
 const patience = 2 * time.Minute
 
-var planes = []string{"olsr"}
+// planes are the default ones.
+var planes = []string{"sdn", "olsr"}
 
 func TestInDocker(t *testing.T) {
 	if _, err := try(nettest.Program(t, "docker"), "info"); err != nil || os.Geteuid() != 0 {
@@ -53,7 +54,7 @@ type network struct {
 
 func deployRing(t *testing.T, name, image string) network {
 	dir := t.TempDir()
-	f := write(t, dir, "ring:5", "--name", name, "--image", image, "--hello", "300ms", "--planes", strings.Join(planes, ","))
+	f := write(t, dir, "ring:5", "--name", name, "--image", image, "--hello", "300ms")
 	destroy := clab(t, "destroy", "--cleanup", "--topo", f.Topology)
 	t.Cleanup(func() {
 		for _, r := range f.Routers {
@@ -113,7 +114,7 @@ func testARing(t *testing.T, n network) {
 // testLeastPrivilege gives a router no other capability, and nothing to write in.
 func testLeastPrivilege(t *testing.T, name, image string) {
 	dir := t.TempDir()
-	f := write(t, dir, "line:2", "--planes", strings.Join(planes, ","))
+	f := write(t, dir, "line:2")
 	t.Cleanup(func() { run(t, "docker", "rm", "--force", name) })
 	run(t, "docker", "run", "--detach", "--name", name, "--network", "none", "--read-only", "--security-opt", "no-new-privileges",
 		"--cap-drop", "ALL", "--cap-add", "NET_ADMIN", "--cap-add", "NET_RAW", "--device", "/dev/net/tun",

@@ -47,6 +47,9 @@ func (l layout) files() ([]file, error) {
 			return nil, err
 		}
 		files = append(files, file{configFile(r), string(raw)})
+		if r.Name == l.Controller.Router && l.Catalogue() != "" {
+			files = append(files, file{path.Join(path.Dir(configFile(r)), lab.CatalogueFile), l.Catalogue()})
+		}
 	}
 	if !l.Prometheus {
 		return files, nil

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"path"
 	"slices"
+	"strings"
 
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
@@ -71,6 +72,9 @@ func (s Site) survey(list []netif.Interface, networks []netip.Prefix, current []
 	v := survey{names: report.Names{}}
 	ranks := map[netip.Addr]rank{}
 	for _, i := range list {
+		if strings.HasPrefix(i.Name, netif.ControlPrefix) {
+			continue
+		}
 		addrs := s.addrs(i)
 		for _, a := range addrs {
 			r := s.rank(i, a, networks)

@@ -34,6 +34,7 @@ func TestTheOriginatorIsTheMostStableAddress(t *testing.T) {
 		want string
 	}{
 		{interfaces("lo 127.0.0.1 ::1", "docker0 172.17.0.1 fe80::1"), "[]"},
+		{interfaces("lo", netif.ControlPrefix+"0 192.168.0.1"), "[]"},
 		{interfaces("lo", "eth0 10.0.0.5 10.0.0.6 fe80::2"), "[10.0.0.5 fe80::2]"},
 		{interfaces("lo", "eth0 10.0.0.5 fe80::2", "eth1 10.0.0.1 fd00::9"), "[10.0.0.5 fd00::9]"},
 		{interfaces("lo", "eth0 10.0.0.5", "lan 192.168.1.1"), "[192.168.1.1]"},

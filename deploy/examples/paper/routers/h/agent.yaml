@@ -9,9 +9,14 @@ listen: :7181
 hello: 50ms
 repair: true
 planes:
+    - name: sdn
+      openflow:
+        controller: 10.255.0.1:6653
+        bootstrap: reactive
+        listen: 127.0.0.1:6654
     - name: olsr
       olsr:
-        table: 101
+        table: 102
         hello: 500ms
         hello_min: 10ms
         tc: 2.5s
@@ -28,3 +33,5 @@ policy:
       from: [a]
       match: {dst: [10.0.0.8/32], proto: [udp]}
       via: [f]
+link_quality:
+    feed: '@magnalium/quality'
