@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"strings"
 	"sync"
 	"time"
 
@@ -188,7 +189,7 @@ func (l *loop) configureLinks() {
 			links, setup.Interfaces = append(links, ifc), append(setup.Interfaces, ifc.Name)
 		}
 		for _, a := range ifc.Addrs {
-			if !runs && a.Addr().IsGlobalUnicast() {
+			if !runs && a.Addr().IsGlobalUnicast() && !strings.HasPrefix(ifc.Name, netif.ControlPrefix) {
 				other = append(other, a.Addr())
 			}
 		}
