@@ -1,9 +1,7 @@
 package sdnsim
 
 import (
-	"fmt"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -67,8 +65,6 @@ func TestUCTIBRefusesALargeNetwork(t *testing.T) {
 	n.config.CTIB, n.hello = ctib.U, time.Second
 	n.start().recover(10 * time.Second)
 	n.run(channel.DefaultCycle)
-	if problems := fmt.Sprint(n.host.core.Report(n.now).Problems); !strings.Contains(problems, ctib.ErrTooLarge.Error()) {
-		t.Error(problems)
-	}
+	n.complains(ctib.ErrTooLarge.Error())
 	n.recover(time.Second)
 }

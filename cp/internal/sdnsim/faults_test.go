@@ -1,13 +1,18 @@
 package sdnsim
 
 import (
+	"fmt"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/magnalium/magnalium/cp/internal/controller"
+	"github.com/magnalium/magnalium/cp/internal/controller/catalogue"
+	"github.com/magnalium/magnalium/cp/internal/controller/channel"
 	"github.com/magnalium/magnalium/cp/internal/ctib"
 	"github.com/magnalium/magnalium/cp/internal/inband"
+	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
 // keepsSessions fails the test if a switch has to connect again during a fault.
@@ -218,6 +223,74 @@ func TestNearestLinkRule(t *testing.T) {
 		n.recover(20 * time.Second)
 		n.rests()
 	})
+}
+
+func TestASharedMediumDoesNotStorm(t *testing.T) {
+	each(t, func(n *network) {
+		medium := n.join(0, 1)
+		for _, r := range n.routers[2:4] {
+			p := &port{router: r, no: openflow.PortNo(len(r.ports) + 1), link: medium, far: medium.ends[0]}
+			r.ports, medium.others = append(r.ports, p), append(medium.others, p)
+		}
+		n.start().run(10 * time.Second)
+		n.await(5*time.Second, n.answering())
+		frames := n.frames
+		if n.run(10 * time.Second); n.frames-frames > 200*len(n.links)*len(n.routers) {
+			n.t.Errorf("%d frames in 10 s", n.frames-frames)
+		}
+		n.complains("is on a shared medium")
+		medium.silent = true
+		n.await(0, n.routed)
+	})
+}
+
+func (n *network) complains(text string) {
+	n.t.Helper()
+	if problems := n.host.core.Report(n.now).Problems; !strings.Contains(fmt.Sprint(problems), text) {
+		n.t.Errorf("none of %q says %q", problems, text)
+	}
+}
+
+func TestADuplicateAddressIsReported(t *testing.T) {
+	n := newNetwork(t, 1, inband.Reactive, 6).looped(0).up()
+	twin := n.routers[0].ports[0].far.router
+	twin.stop()
+	twin.address = n.routers[0].ports[1].far.router.address
+	twin.start()
+	n.run(6 * time.Second)
+	n.complains("a neighbour of r0 dials from " + twin.address.String())
+}
+
+// The catalogue has the ports of the root the wrong way round.
+func TestProactiveOutlivesAWrongCatalogue(t *testing.T) {
+	n := newNetwork(t, 1, inband.Proactive, 6).looped(0)
+	n.join(0, n.routers[0].ports[0].far.router.index)
+	ports := n.routers[0].ports
+	swap := func() { ports[1].no, ports[2].no = ports[2].no, ports[1].no }
+	swap()
+	wrong := n.catalogue()
+	swap()
+	n.startController()
+	n.host.post(func() { n.host.core.SetCatalogue(n.now, wrong) })
+	for _, r := range n.routers {
+		r.start()
+	}
+	n.recover(20 * time.Second)
+	n.rests()
+}
+
+func TestConFormAdmitsOnlyThoseInACatalogue(t *testing.T) {
+	n := newNetwork(t, 1, inband.ConForm, 4).looped(0).up()
+	cat, err := catalogue.Parse("catalogue", "switch r1\nswitch r2\n", controllerAddress)
+	if err != nil {
+		t.Fatal(err)
+	}
+	n.host.post(func() { n.host.core.SetCatalogue(n.now, cat) })
+	n.run(10 * time.Second)
+	n.complains("r3 is suspended")
+	if paths := n.paths(); paths["r1"].State != channel.Operating || paths["r2"].State != channel.Operating {
+		t.Errorf("%+v", paths)
+	}
 }
 
 func TestChaos(t *testing.T) {

@@ -56,8 +56,10 @@ type network struct {
 }
 
 type link struct {
-	ends  [2]*port
-	delay time.Duration
+	ends [2]*port
+	// others are the further ports of a shared medium. The oracles know nothing of them.
+	others []*port
+	delay  time.Duration
 	// A link that is silent has carrier and carries nothing.
 	silent, unplugged bool
 	loss              float64

@@ -199,7 +199,12 @@ func (r *router) emit(f datapath.Frame) {
 			return
 		}
 	}
-	if far := p.far; p.link.works() {
-		far.router.later(p.link.delay, func() { far.router.sw.Receive(n.now, far.no, f.Data) })
+	if !p.link.works() {
+		return
+	}
+	for _, far := range append(p.link.ends[:], p.link.others...) {
+		if far != p {
+			far.router.later(p.link.delay, func() { far.router.sw.Receive(n.now, far.no, f.Data) })
+		}
 	}
 }

@@ -221,7 +221,7 @@ func (a *App) ready(e controller.Ready) {
 	}
 	n.sw, a.bySwitch[sw] = sw, n
 	n.table, n.foreign = controller.NewTable(e, controller.CookieChannel), !sw.Native
-	n.lost, n.own, n.since = time.Time{}, own{}, a.c.Now()
+	n.lost, n.own, n.since, n.strangers = time.Time{}, own{}, a.c.Now(), 0
 	n.unmoved, a.unplanned = true, true
 	// What an earlier controller left may be all that carries the others for now, but
 	// its CTIB flows would override the paths that are about to be laid.

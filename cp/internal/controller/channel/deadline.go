@@ -56,13 +56,12 @@ func (a *App) watch(n *node) {
 		return
 	}
 	hops := n.inUse().hops
-	if parent := hops[len(hops)-1].node; parent.ready() && !parent.sw.Heard().After(n.awaitedSince()) {
+	quiet := func(h hop) bool { return h.node.ready() && !h.node.sw.Heard().After(n.awaitedSince()) }
+	if quiet(hops[len(hops)-1]) {
 		for _, h := range hops {
-			if h.node.ready() {
+			if quiet(h) {
 				h.node.sw.Ping()
-				if h.node != a.root {
-					a.c.Due(a.deadline(h.node))
-				}
+				a.c.Due(a.deadline(h.node))
 			}
 		}
 		return

@@ -43,6 +43,10 @@ type node struct {
 	// attempt is the trapped packet with which it opened its connection.
 	attempt []byte
 
+	// strangers counts the SYNs in this session from ports that do not lead to it, the last by stranger.
+	strangers int
+	stranger  *way
+
 	// since is when its deadline last started afresh, and doubted whether that is a short one.
 	since   time.Time
 	doubted bool

@@ -55,6 +55,10 @@ func (a *App) attempted(n *node, w *way, packet inband.Packet, frame []byte) {
 		}
 	case a.state(n) != Operating:
 		a.Counters.Suppressed++
+	case packet.Flags == inband.SYN && !w.proven:
+		// Its own SYN would end its session, so a run of these is another switch's.
+		n.strangers, n.stranger = n.strangers+1, w
+		fallthrough
 	case !n.doubted:
 		// It should not be flooding. Either its path has failed, or this packet is old.
 		n.doubted, n.since = true, now

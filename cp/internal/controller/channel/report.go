@@ -196,6 +196,11 @@ func (a *App) complain(r *controller.Report) {
 			r.Complain("%s and %s both connect from %s", a.name(holder), sw.Name, sw.Address)
 		}
 	}
+	for _, n := range a.nodes {
+		if n.strangers >= patience && a.c.Now().Sub(n.seen) < a.intervals(patience) {
+			r.Complain("a neighbour of %s dials from %s, which is the address of %s", a.name(n.stranger.parent), n.address, a.name(n))
+		}
+	}
 	if a.c.Now().Sub(a.refusedAt) < 2*refusalMemory {
 		r.Complain("a ConForm frame was refused: %v", a.refusal)
 	}

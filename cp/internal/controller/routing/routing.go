@@ -26,6 +26,9 @@ const (
 	settleLimit = 60
 	// A switch's first flows wait this many intervals at most for its own links.
 	linkPatience = 2
+	// After this many messages the other switches wait for the next step, so that large
+	// tables do not keep the controller from its heartbeats.
+	stepMessages = 20_000
 )
 
 // An App is the application.
@@ -131,7 +134,12 @@ func (a *App) Step() {
 	if !a.replanAt.IsZero() {
 		return
 	}
+	before := a.c.Counters.Sent
 	for _, sw := range a.c.Switches() {
+		if a.c.Counters.Sent-before > stepMessages {
+			a.c.Due(a.c.Now().Add(time.Millisecond))
+			return
+		}
 		if m := a.members[sw]; sw.Ready() && m.written != a.plan && (m.written != nil || a.mayReconcile(sw, m)) {
 			a.plan.write(sw, m)
 		}
