@@ -181,7 +181,7 @@ func (l *loop) configureLinks() {
 	var (
 		links []netif.Interface
 		other []netip.Addr
-		setup = kernel.Setup{Source4: l.router.Source(headerspace.IPv4), Source6: l.router.Source(headerspace.IPv6)}
+		setup = kernel.Setup{Source4: l.router.Source(headerspace.IPv4), Source6: l.router.Source(headerspace.IPv6), Controllers: l.cfg.Controllers()}
 	)
 	for _, ifc := range l.interfaces {
 		runs := ifc.Ethernet && l.cfg.Runs(ifc.Name)
