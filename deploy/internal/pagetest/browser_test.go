@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"os"
 	"strings"
 	"sync"
@@ -17,7 +15,6 @@ import (
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/chromedp"
 
-	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/labtest"
 	"github.com/magnalium/magnalium/internal/nettest"
 )
@@ -32,14 +29,6 @@ const (
 var must = labtest.Must
 
 func TestMain(m *testing.M) { os.Exit(labtest.Main(m)) }
-
-// tunnel passes requests to a router's agent, and hangs up if there is none.
-func tunnel(l *lab.Lab, router string) http.Handler {
-	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: "127.0.0.1:7181"})
-	proxy.Transport = l.Client(router).Transport
-	proxy.ErrorHandler = func(http.ResponseWriter, *http.Request, error) { panic(http.ErrAbortHandler) }
-	return proxy
-}
 
 // A browser is one tab of Chromium. Its methods fail the test.
 type browser struct {

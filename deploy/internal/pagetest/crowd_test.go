@@ -44,7 +44,7 @@ func TestHundredsOfRoutersStayLegible(t *testing.T) {
 	nettest.Program(t, "chromium")
 	nettest.Isolate(t, func(t *testing.T) {
 		l := labtest.Up(t, "line:2", lab.Settings{Planes: []string{"static", "backup"}, Hello: slowHello})
-		b := open(t, crowded(tunnel(l, "r1"), 300))
+		b := open(t, crowded(l.Proxy("r1"), 300))
 		b.awaitText("#graph-note", "300 routers")
 		layout := b.each(nodes, positions)
 		if spots := strings.Split(b.each(nodes, "e.getAttribute('transform')"), "\n"); len(slices.Compact(slices.Sorted(slices.Values(spots)))) != 300 {

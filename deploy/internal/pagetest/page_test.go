@@ -37,7 +37,7 @@ func TestPage(t *testing.T) {
 	nettest.Program(t, "chromium")
 	nettest.Isolate(t, func(t *testing.T) {
 		l := labtest.Up(t, labtest.File(t, "edges", kite), lab.Settings{Planes: []string{"static", "backup"}, Hello: slowHello})
-		b := open(t, tunnel(l, "a"))
+		b := open(t, l.Proxy("a"))
 		for _, step := range []func(*browser, *lab.Lab){drawing, searching, tracing, keyboard, cutting, paging, narrowAndDark, markup, losingTheAgent} {
 			step(b, l)
 			b.assertQuiet()

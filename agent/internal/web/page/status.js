@@ -31,7 +31,7 @@ export function showProblems(health, planes, {neighbors, moving}) {
 
 const figure = (...children) => html('td', {class: 'number'}, children);
 
-const limitsText = l => [`limits: ${l.by}`, l.cpu_cores && `${+l.cpu_cores.toFixed(2)} cores`, l.memory_bytes && `${Math.floor(l.memory_bytes / 2 ** 20)} MiB`, l.why]
+const limitsText = l => [`limits: ${l.by}`, l.cpu_cores && count(+l.cpu_cores.toFixed(2), 'core'), l.memory_bytes && `${Math.floor(l.memory_bytes / 2 ** 20)} MiB`, l.why]
   .filter(Boolean).join(', ');
 
 export function showPlanes({planes}) {
