@@ -35,6 +35,10 @@ type LabOptions struct {
 	Medium bool
 	Loss   float64
 	Rate   string
+	// Fabric makes each router an Open vSwitch bridge with one host, and runs the controller's
+	// layer-2 fabric on them. Broadcast, which implies it, is "proxy", "trees" or by default "both".
+	Fabric    bool
+	Broadcast string
 	// Timeout bounds LabUp, and is 5 minutes by default.
 	Timeout time.Duration
 }
@@ -86,6 +90,18 @@ func LabExec(name, router string, command []string) error {
 		return err
 	}
 	return l.Exec(router, command)
+}
+
+// LabExecHost is LabExec on the host that is attached to a switch of a fabric.
+func LabExecHost(name, router string, command []string) error {
+	l, err := lab.Open(name)
+	if err != nil {
+		return err
+	}
+	if l.Fabric == nil {
+		return fmt.Errorf("the lab %s is not a fabric, and has no hosts", name)
+	}
+	return l.Hosts().Exec(router, command)
 }
 
 // LabCut cuts links. They lose carrier, or if silent they keep it and lose
@@ -146,6 +162,11 @@ func (o LabOptions) plan(out Output) (*lab.Plan, error) {
 	if o.Rate != "" {
 		if s.Medium.Rate, err = lab.ParseBitRate(o.Rate); err != nil {
 			return nil, err
+		}
+	}
+	if o.Fabric || o.Broadcast != "" {
+		if s.Fabric = &(lab.Fabric{Broadcast: o.Broadcast}); o.Policy != "" {
+			return nil, errors.New("a fabric has no agents, so it takes no policy")
 		}
 	}
 	plan, err := lab.NewPlan(g, s)

@@ -54,11 +54,14 @@ type labMediumFlags struct {
 type labFlags struct {
 	labShapeFlags
 	labMediumFlags
+	Fabric    bool   `help:"Make each router an Open vSwitch bridge with one host, under the controller's layer-2 fabric. Needs openvswitch-switch."`
+	Broadcast string `placeholder:"both|proxy|trees" help:"Give the fabric proxy ARP, multicast trees or both (the default). Implies --fabric."`
 }
 
 func (f labFlags) options(name string) deploy.LabOptions {
 	o := f.labShapeFlags.options(name)
 	o.Medium, o.Loss, o.Rate = f.Medium, f.Loss, f.Rate
+	o.Fabric, o.Broadcast = f.Fabric, f.Broadcast
 	return o
 }
 
@@ -98,6 +101,7 @@ func (c *labUpCmd) Run(ctx context.Context) error {
 
 type labExecCmd struct {
 	labNameFlag
+	Host    bool     `help:"In a fabric, run it on the router's host and not on its switch."`
 	Router  string   `arg:"" help:"The router."`
 	Command []string `arg:"" passthrough:"partial" help:"The command and its arguments."`
 }
@@ -106,6 +110,9 @@ func (c *labExecCmd) Run(context.Context) error {
 	command := c.Command
 	if len(command) > 0 && command[0] == "--" {
 		command = command[1:]
+	}
+	if c.Host {
+		return deploy.LabExecHost(c.Name, c.Router, command)
 	}
 	return deploy.LabExec(c.Name, c.Router, command)
 }

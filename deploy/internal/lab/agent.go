@@ -41,6 +41,15 @@ func (l *Lab) agent(r Router) (namespace.Process, error) {
 	return p, nil
 }
 
+// program names what the lab runs on a router. A fabric's controller stands in for the
+// agent of its router, and is started and stopped as one.
+func (l *Lab) program() string {
+	if l.Fabric != nil {
+		return "controller"
+	}
+	return "agent"
+}
+
 // spawn starts an agent that shares no session, folder or pipe with this
 // process. If it ends while this process lives, ended gets the reason.
 func (l *Lab) spawn(r Router, ended func(error)) error {
@@ -49,17 +58,21 @@ func (l *Lab) spawn(r Router, ended func(error)) error {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.Command(l.Binary(), "agent", "--config", l.file(r, configFile))
+	args := []string{"--config", l.file(r, configFile)}
+	if l.Fabric != nil {
+		args = l.controllerArgs(r)
+	}
+	cmd := exec.Command(l.Binary(), append([]string{l.program()}, args...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := l.Do(string(r.Name), cmd.Start); err != nil {
-		return fmt.Errorf("starting the agent of %s: %w", r.Name, err)
+		return fmt.Errorf("starting the %s of %s: %w", l.program(), r.Name, err)
 	}
 	// Until it is waited for, the PID is this child's even if it has ended.
 	p, err := namespace.Identify(cmd.Process.Pid)
 	go func() {
 		_ = cmd.Wait() // ProcessState says the same.
-		ended(fmt.Errorf("the agent of %s ended (%s)%s", r.Name, cmd.ProcessState, l.logTail(r)))
+		ended(fmt.Errorf("the %s of %s ended (%s)%s", l.program(), r.Name, cmd.ProcessState, l.logTail(r)))
 	}()
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -53,8 +54,12 @@ func down(name, owner string) (found bool, err error) {
 }
 
 func (l *Lab) dismantle() error {
+	routers := l.Routers
+	if l.Fabric != nil {
+		routers = slices.Concat(routers, l.Hosts().Routers)
+	}
 	var nets []*namespace.Net
-	for _, r := range l.Routers {
+	for _, r := range routers {
 		if ns := l.ownNamespace(r); ns != nil {
 			defer ns.Close()
 			nets = append(nets, ns)
@@ -65,7 +70,7 @@ func (l *Lab) dismantle() error {
 	}
 	resource.Tidy() // An agent that was killed has left its cgroups.
 	var errs []error
-	for _, r := range l.Routers {
+	for _, r := range routers {
 		errs = append(errs, namespace.Remove(r.Netns, l.owner))
 	}
 	if l.Medium != nil {

@@ -6,13 +6,16 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
 
 // Exec replaces this process with a command on a router, so that the terminal,
 // signals and the exit status are the command's own. The lab's magnalium comes
-// first in its PATH. Exec returns only if it fails.
+// first in its PATH, and in a fabric Open vSwitch's tools find the router's bridge.
+// Exec returns only if it fails.
 func (l *Lab) Exec(router string, command []string) error {
 	if len(command) == 0 {
 		return errors.New("there is no command to run")
@@ -24,13 +27,25 @@ func (l *Lab) Exec(router string, command []string) error {
 	if err := os.Setenv("PATH", search); err != nil {
 		return err
 	}
+	r, err := l.Router(router)
+	if err != nil {
+		return err
+	}
+	env := os.Environ()
+	if l.Fabric != nil {
+		// Of two settings of a variable, most programs take the first.
+		env = slices.DeleteFunc(env, func(setting string) bool {
+			return strings.HasPrefix(setting, "OVS_") && strings.Contains(setting, "DIR=")
+		})
+		env = append(env, l.Switch(r).Env()...)
+	}
 	return l.Do(router, func() error {
 		program, err := exec.LookPath(command[0])
 		if err != nil {
 			return err
 		}
 		showOwnDevices()
-		return fmt.Errorf("running %s: %w", program, unix.Exec(program, command, os.Environ()))
+		return fmt.Errorf("running %s: %w", program, unix.Exec(program, command, env))
 	})
 }
 

@@ -36,15 +36,22 @@ func (l *Lab) Client(router string) *http.Client {
 // Proxy passes requests on to a router's agent. It keeps their Host, so the agent's
 // guard against DNS rebinding still applies.
 func (l *Lab) Proxy(router string) http.Handler {
-	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: listen})
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: l.httpAddress()})
 	proxy.Transport = l.Client(router).Transport
 	return proxy
+}
+
+func (l *Lab) httpAddress() string {
+	if l.Fabric != nil {
+		return controllerHTTP
+	}
+	return listen
 }
 
 // Get asks a router's agent for a path such as "/planes", and returns the body.
 // Any status but 200 is an error.
 func (l *Lab) Get(ctx context.Context, router, path string) ([]byte, error) {
-	return l.get(ctx, "agent", router, listen+path)
+	return l.get(ctx, l.program(), router, l.httpAddress()+path)
 }
 
 func (l *Lab) get(ctx context.Context, server, router, target string) ([]byte, error) {

@@ -61,6 +61,8 @@ type Settings struct {
 	CTIB      string
 	// Medium, unless nil, takes the place of the links' veth pairs.
 	Medium *Medium
+	// Fabric, unless nil, takes the place of the agents and their planes.
+	Fabric *Fabric
 }
 
 // A Plan is everything about a lab that is known before it is built.
@@ -74,6 +76,7 @@ type Plan struct {
 	Grace      *Duration  `json:"grace,omitempty"`
 	Repair     bool       `json:"repair"`
 	Medium     *Medium    `json:"medium,omitempty"`
+	Fabric     *Fabric    `json:"fabric,omitempty"`
 	// Policy is every router's.
 	Policy []Requirement `json:"policy,omitempty"`
 }
@@ -98,6 +101,8 @@ type Router struct {
 	Netns    string       `json:"netns"`
 	Address  netip.Addr   `json:"address"`
 	Address6 netip.Addr   `json:"address6"`
+	// HostNetns, in a fabric, holds the host that has the addresses.
+	HostNetns string `json:"host_netns,omitempty"`
 
 	// Config, Log and PID are the agent's, and are set only by Lab.Status.
 	Config string `json:"config,omitempty"`
@@ -122,11 +127,11 @@ func (r Router) Prefix(f Family) netip.Prefix {
 type Link struct {
 	A        ident.Router `json:"a"`
 	AIf      string       `json:"a_if"`
-	AAddress netip.Addr   `json:"a_address"`
+	AAddress netip.Addr   `json:"a_address,omitzero"`
 	AWeight  float64      `json:"a_weight"`
 	B        ident.Router `json:"b"`
 	BIf      string       `json:"b_if"`
-	BAddress netip.Addr   `json:"b_address"`
+	BAddress netip.Addr   `json:"b_address,omitzero"`
 	BWeight  float64      `json:"b_weight"`
 }
 
@@ -156,6 +161,9 @@ func NewPlan(g *topology.Graph, s Settings) (*Plan, error) {
 	if s.Hello == 0 && len(g.Routers) > smallLab {
 		p.Hello = Duration(300 * time.Millisecond)
 	}
+	if s.Fabric != nil && (len(s.Planes) > 0 || s.Grace != nil || s.NoRepair || s.Medium != nil) {
+		return nil, errors.New("a fabric has point-to-point links and no agents, so it takes no planes, grace time, repair setting or medium")
+	}
 	var err error
 	if p.Planes, err = planPlanes(s); err != nil {
 		return nil, err
@@ -180,7 +188,9 @@ func NewPlan(g *topology.Graph, s Settings) (*Plan, error) {
 			B: g.Routers[l.B].Name, BIf: nextInterface(l.B), BAddress: nth(linkNet, 2*i+1), BWeight: l.BA,
 		})
 	}
-	if s.Medium != nil {
+	if s.Fabric != nil {
+		err = p.planFabric(s)
+	} else if s.Medium != nil {
 		err = p.share(*s.Medium)
 	}
 	return p, err

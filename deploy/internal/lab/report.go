@@ -22,8 +22,13 @@ func (p *Plan) WriteTable(w io.Writer) error {
 		}
 		planes = append(planes, fmt.Sprintf("%s (%s)", plane.Name, about))
 	}
-	fmt.Fprintf(t, "Lab %s: %d routers, %d links, hello %v\n", p.Name, len(p.Routers), len(p.Links), time.Duration(p.Hello))
-	fmt.Fprintf(t, "Planes, most preferred first: %s\n", strings.Join(planes, ", "))
+	if p.Fabric != nil {
+		fmt.Fprintf(t, "Lab %s: %d Open vSwitch bridges, %d links, heartbeat %v\n", p.Name, len(p.Routers), len(p.Links), p.Interval())
+		fmt.Fprintf(t, "Each has a host, in NAMESPACE%s, with the addresses. Broadcasts: %s\n", hostSuffix, p.Fabric.Broadcast)
+	} else {
+		fmt.Fprintf(t, "Lab %s: %d routers, %d links, hello %v\n", p.Name, len(p.Routers), len(p.Links), time.Duration(p.Hello))
+		fmt.Fprintf(t, "Planes, most preferred first: %s\n", strings.Join(planes, ", "))
+	}
 	if m := p.Medium; m != nil {
 		rate := "no limit on the rate"
 		if m.Rate > 0 {
@@ -64,7 +69,12 @@ func (p *Plan) WriteTable(w io.Writer) error {
 		fmt.Fprintf(t, "%s%s\t%s\n", heading, r.Name, label)
 		heading = ""
 	}
-	if first := p.Routers[0]; first.Config != "" {
+	if first := p.Routers[0]; first.Log != "" && p.Fabric != nil {
+		fmt.Fprintf(t, "\nThe controller's log is %s.\n", first.Log)
+		fmt.Fprintf(t, "Look inside:\tmagnalium lab exec --name %s %s ovs-ofctl -O OpenFlow13 dump-flows br0\n", p.Name, first.Name)
+		fmt.Fprintf(t, "Use a host:\tmagnalium lab exec --name %s --host %s ping %s\n", p.Name, first.Name, p.Routers[len(p.Routers)-1].Address)
+		fmt.Fprintf(t, "Remove it:\tmagnalium lab down --name %s\n", p.Name)
+	} else if first.Config != "" {
 		fmt.Fprintf(t, "\nEach router's %s and %s are in %s/%s/routers/ROUTER.\n", configFile, logFile, Root, p.Name)
 		fmt.Fprintf(t, "Look inside:\tmagnalium lab exec --name %s %s magnalium show planes\n", p.Name, first.Name)
 		fmt.Fprintf(t, "Remove it:\tmagnalium lab down --name %s\n", p.Name)

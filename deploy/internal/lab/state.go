@@ -136,7 +136,12 @@ func (l *Lab) Status() *Plan {
 	status := *l.Plan
 	status.Routers = slices.Clone(l.Routers)
 	for i, r := range status.Routers {
-		r.Config, r.Log = l.file(r, configFile), l.file(r, logFile)
+		if l.Fabric == nil {
+			r.Config = l.file(r, configFile)
+		}
+		if l.Fabric == nil || r.Name == l.Controller.Router {
+			r.Log = l.file(r, logFile)
+		}
 		if agent, err := l.agent(r); err == nil {
 			r.PID = agent.PID
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/keyfile"
+	"github.com/magnalium/magnalium/internal/ovs"
 )
 
 // Options say how Up runs a plan.
@@ -44,6 +45,11 @@ func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 	if err != nil {
 		return nil, err
 	}
+	if p.Fabric != nil {
+		if err := ovs.Check(); err != nil {
+			return nil, err
+		}
+	}
 	if o.Binary == "" {
 		if o.Binary, err = os.Executable(); err != nil {
 			return nil, err
@@ -64,7 +70,7 @@ func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 		o.Built(l)
 	}
 	if err == nil {
-		err = each(ctx, l.Routers, func(r Router) error { return l.spawn(r, fail) })
+		err = each(ctx, l.supervised(), func(r Router) error { return l.spawn(r, fail) })
 	}
 	unlock()
 	if err == nil {
@@ -91,13 +97,22 @@ func each(ctx context.Context, routers []Router, f func(Router) error) error {
 }
 
 func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]string) error {
+	if err := l.keepBinary(o.Binary); err != nil {
+		return err
+	}
 	err := each(ctx, l.Routers, func(r Router) error {
-		if namespace.Exists(r.Netns) {
-			return fmt.Errorf("the network namespace %s exists already: choose another name for the lab", r.Netns)
+		if err := os.MkdirAll(l.file(r, ""), 0o755); err != nil || r.Name != l.Controller.Router || l.Catalogue() == "" {
+			return err
 		}
-		return l.addRouter(r)
+		return replaceFile(l.file(r, CatalogueFile), []byte(l.Catalogue()))
 	})
 	if err != nil {
+		return err
+	}
+	if l.Fabric != nil {
+		return l.buildFabric(ctx)
+	}
+	if err := each(ctx, l.Routers, l.addRouter); err != nil {
 		return err
 	}
 	if err := l.addLinks(ctx); err != nil {
@@ -107,21 +122,10 @@ func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]str
 	if err := l.fillStatic(func(port) bool { return ctx.Err() == nil }); err != nil {
 		return err
 	}
-	if err := l.keepBinary(o.Binary); err != nil {
-		return err
-	}
 	if err := keyfile.Create(l.keyFile()); err != nil {
 		return err
 	}
 	return each(ctx, l.Routers, func(r Router) error {
-		if err := os.MkdirAll(l.file(r, ""), 0o755); err != nil {
-			return err
-		}
-		if r.Name == l.Controller.Router && l.Catalogue() != "" {
-			if err := replaceFile(l.file(r, CatalogueFile), []byte(l.Catalogue())); err != nil {
-				return err
-			}
-		}
 		c, err := l.newConfig(r, programs)
 		if err != nil {
 			return err
@@ -153,6 +157,9 @@ func (l *Lab) keepBinary(source string) error {
 }
 
 func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
+	if l.Fabric != nil {
+		return l.awaitFabric(ctx, log)
+	}
 	started := time.Now()
 	log.Info("waiting for the agents")
 	err := each(ctx, l.Routers, func(r Router) error {

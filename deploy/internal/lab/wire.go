@@ -33,9 +33,16 @@ func setIPv6(settings ...[2]string) error {
 	return nil
 }
 
+func (l *Lab) addNamespace(name string) error {
+	if namespace.Exists(name) {
+		return fmt.Errorf("the network namespace %s exists already: choose another name for the lab", name)
+	}
+	return namespace.Create(name, l.owner)
+}
+
 // addRouter makes a router's namespace and gives it its addresses.
 func (l *Lab) addRouter(r Router) error {
-	if err := namespace.Create(r.Netns, l.owner); err != nil {
+	if err := l.addNamespace(r.Netns); err != nil {
 		return err
 	}
 	return l.Netlink(string(r.Name), func(h *netlink.Handle) error {
@@ -111,8 +118,11 @@ func (l *Lab) addVeth(near, far end, farNS *namespace.Net) error {
 
 // raise gives an end its address and sets it up. The address has link scope, so
 // that the kernel never picks it as a source beyond the link, where no route
-// leads back to it.
+// leads back to it. The ends of a fabric have none.
 func raise(h *netlink.Handle, e end) error {
+	if !e.address.IsValid() {
+		return h.LinkSetUp(device(e.index))
+	}
 	addr := &netlink.Addr{
 		IPNet: ipNet(e.address), Scope: unix.RT_SCOPE_LINK,
 		Broadcast: net.IPv4bcast.To4(), // BIRD warns of an address without one.

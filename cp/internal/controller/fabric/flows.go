@@ -117,7 +117,11 @@ func (a *App) structure(n *node) []openflow.FlowMod {
 	for _, p := range n.ports {
 		switch in := openflow.InPort(p.No); p.role {
 		case trunk:
-			flows = append(flows, then(flow(tablePort, 1, in, isMPLS), tableLabel))
+			// To lower the TTL Open vSwitch rewrites the whole label, with the class of the first
+			// frame that it cached, unless some flow has looked at the class.
+			for class := range carried {
+				flows = append(flows, then(flow(tablePort, 1, in, isMPLS, classField(class)), tableLabel))
+			}
 		case edge:
 			flows = append(flows,
 				p.metered(meterPacketIns, apply(flow(tableAsk, 1, in), controller.ToController)),
