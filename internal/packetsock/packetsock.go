@@ -145,3 +145,8 @@ func (s *Socket) Unbound() (gone bool) {
 
 // Close waits for Watch's call of read to end, and takes the kernel milliseconds.
 func (s *Socket) Close() { _ = s.conn.Close() }
+
+// SeeOutgoing has a socket of every EtherType take the frames that leave the link too.
+func (s *Socket) SeeOutgoing() {
+	s.use(func(fd int) { _ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 0) })
+}

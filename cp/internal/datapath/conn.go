@@ -58,16 +58,29 @@ func (s *Switch) close(c *conn) {
 	s.Disconnect(s.now, c.id)
 }
 
-// Message handles one whole message, as openflow.Split cuts it, and does not keep it.
-func (s *Switch) Message(now time.Time, id ConnID, raw []byte) {
+// Progress says that a peer has taken part of a long reply. That shows it to be alive,
+// while a probe would be stuck behind the rest.
+func (s *Switch) Progress(now time.Time, id ConnID) { s.alive(now, id) }
+
+// alive puts off a connection's probe, and returns it, or nil if it has ended.
+func (s *Switch) alive(now time.Time, id ConnID) *conn {
 	s.now = now
 	i := slices.IndexFunc(s.conns, func(c *conn) bool { return c.id == id })
 	if i < 0 {
-		return
+		return nil
 	}
 	c := s.conns[i]
 	if c.deadline, c.probed = (time.Time{}), false; c.dialled {
 		c.deadline = now.Add(s.probeInterval())
+	}
+	return c
+}
+
+// Message handles one whole message, as openflow.Split cuts it, and does not keep it.
+func (s *Switch) Message(now time.Time, id ConnID, raw []byte) {
+	c := s.alive(now, id)
+	if c == nil {
+		return
 	}
 	xid, m, err := openflow.Decode(raw)
 	if !c.greeted {

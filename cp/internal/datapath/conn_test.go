@@ -47,6 +47,10 @@ func TestPeersThatAreSilentOrForeignAreDropped(t *testing.T) {
 		r.wait(time.Second)
 		r.expect("probe", r.askBy(4, of.EchoReply{}), []of.EchoRequest{{}})
 	}
+	for range 5 {
+		r.wait(3 * time.Second)
+		r.Progress(r.now, 4)
+	}
 	r.expect("closed", r.closed, []ConnID{2, 3})
 	r.wait(4 * time.Second)
 	r.expect("closed once the controller is silent", r.closed, []ConnID{2, 3, 4})

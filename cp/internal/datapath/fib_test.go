@@ -24,6 +24,7 @@ func TestDataFlowsBecomeRules(t *testing.T) {
 		add(3, of.Match{ipv4, tcp, masked(of.FieldIPv4Src, 0x0a010000, 0xffff0000), dst("10.0.0.8/32"), of.Number(of.FieldTCPSrc, 9), of.Number(of.FieldTCPDst, 22)}),
 		add(4, of.Match{ipv6, of.Number(of.FieldIPProto, of.ProtoSCTP), masked(of.FieldSCTPDst, 5000, 0xfff8), masked(of.FieldSCTPSrc, 0, 0xfc00)}, to(2)),
 		add(5, of.Match{ipv4, toController}, to(2)),
+		add(7, of.Match{ipv4, tcp, toController, of.Number(of.FieldTCPDst, 22)}),
 		written,
 		add(9, of.Match{of.InPort(of.PortLocal), ipv4, toController}, to(1)),
 		add(9, of.Match{of.EthType(of.EtherLLDP)}, to(of.PortController)),
@@ -35,10 +36,12 @@ func TestDataFlowsBecomeRules(t *testing.T) {
 		"4 ::/0 proto sctp dport 5000-5007 sport 1-1023 eth2",
 		"5 10.255.0.1/32 eth2",
 		"6 10.6.0.0/16 eth3",
+		"7 10.255.0.1/32 proto tcp dport 22 drop",
 	})
 	r.must(of.NewFlowMod(of.FlowDelete, 0, of.Match{ipv6}), of.NewFlowMod(of.FlowModify, 0, of.Match{ipv4, dst("10.0.0.0/9")}, to(2)))
 	r.expect("rules after changes", r.fib(), []string{
 		"1 10.0.0.0/8 eth1", "3 10.0.0.8/32 src 10.1.0.0/16 proto tcp dport 22 sport 9 eth2", "5 10.255.0.1/32 eth2", "6 10.6.0.0/16 eth2",
+		"7 10.255.0.1/32 proto tcp dport 22 drop",
 	})
 }
 
@@ -131,6 +134,24 @@ func TestDataFlowsOutliveTheControllerUntilTheyExpire(t *testing.T) {
 			t.Fatalf("after %d s: %v", second+2, got)
 		}
 	}
+}
+
+func TestOnlyItsOwnPacketsKeepAnIdleDataFlow(t *testing.T) {
+	r := newRig(t, inband.Reactive)
+	for _, port := range []uint16{80, controller.Port()} {
+		m := add(1, of.Match{ipv4, tcp, of.Number(of.FieldTCPDst, uint64(port))}, to(1))
+		m.IdleTimeout = 2
+		r.must(m)
+	}
+	for range 5 {
+		r.wait(time.Second)
+		r.Sample(r.now, segment(self, netip.MustParseAddrPort("10.0.0.8:80"), 0))
+		r.Sample(r.now, segment(self, controller, 0))
+	}
+	r.wait(2*time.Second - time.Millisecond)
+	r.expect("in use", r.fib(), []string{"1 0.0.0.0/0 proto tcp dport 80 eth1"})
+	r.wait(time.Millisecond)
+	r.expect("rules, and sampling", []any{r.fib(), r.Sampling()}, []any{[]string{}, false})
 }
 
 func TestNewSwitchWaitsForItsFlowsBeforeItProposes(t *testing.T) {

@@ -30,6 +30,8 @@ type flow struct {
 	data bool
 
 	slot, timerSlot int32
+	// timer is when the table next looks at a flow that expires.
+	timer time.Time
 }
 
 // An effect is a flow's instructions, and what they come to.
@@ -47,8 +49,6 @@ type running struct {
 	etherType      openflow.EtherType
 	packets, bytes uint64
 	used           time.Time
-	// check is when the table looks at the idle timeout again.
-	check time.Time
 }
 
 func (f *flow) tableMiss() bool { return f.flowID == flowID{} }
@@ -64,17 +64,10 @@ func (f *flow) expiry(used time.Time) time.Time {
 	return idle
 }
 
-// timer is when the table next looks at the flow. The kernel forwards a data flow's
-// packets unseen, so it counts as idle from when it was added.
-func (f *flow) timer() time.Time {
-	if f.runs != nil {
-		return f.runs.check
-	}
-	return f.expiry(f.added)
-}
+func (f *flow) idleData() bool { return f.data && f.idle != 0 }
 
 func (f *flow) expiryReason() openflow.RemovedReason {
-	if f.hard != 0 && !f.timer().Before(f.added.Add(f.hard.Duration())) {
+	if f.hard != 0 && !f.timer.Before(f.added.Add(f.hard.Duration())) {
 		return openflow.RemovedHard
 	}
 	return openflow.RemovedIdle

@@ -112,6 +112,22 @@ func (s *Switch) remove(f *flow, reason openflow.RemovedReason) {
 	}
 }
 
+// expire leaves the rest of a great many timers to the next tick, which is then due at once.
+func (s *Switch) expire() {
+	const batch = 128
+	for range batch {
+		f := s.table.due(s.now)
+		if f == nil {
+			return
+		}
+		if at := f.expiry(s.lastUsed(f)); at.After(f.timer) {
+			s.table.postpone(f, at)
+		} else {
+			s.remove(f, f.expiryReason())
+		}
+	}
+}
+
 // compile works out what instructions come to in a pipeline of one table.
 func (s *Switch) compile(instructions []openflow.Instruction) (*effect, error) {
 	var applied, written []openflow.Action

@@ -38,6 +38,14 @@ func TestBootstrapFloodsOnlyItsOwnAndNoDataFlowCutsIt(t *testing.T) {
 	r.expect("packet-ins", r.news(1), []of.Message{})
 }
 
+func TestOwnSegmentsCannotBeMerged(t *testing.T) {
+	r := newRig(t, inband.Reactive)
+	p := inband.Packet{EtherType: of.EtherIPv4, Proto: of.ProtoTCP, From: self, To: controller, Flags: inband.ACK, Payload: []byte("part")}
+	r.pass(of.PortLocal, p.Marshal())
+	p.Flags |= inband.PSH
+	r.expect("segment", r.frames[0].Data[ipAt+20:], p.Marshal()[ipAt+20:])
+}
+
 func TestConFormNeverFloods(t *testing.T) {
 	r := newRig(t, inband.ConForm)
 	r.expect("its own", r.pass(of.PortLocal, segment(self, controller, inband.SYN)), ports{})

@@ -100,14 +100,18 @@ func (s *Switch) classify(f *flow, m openflow.Match) error {
 }
 
 // isControl reports whether a match is for the control channel. A plain route to the
-// controller's address is not, so that the address can also be one of its router's prefixes.
+// controller's address is not, nor a match that rules the channel out, so that the
+// address can also be one of its router's prefixes.
 func (s *Switch) isControl(m openflow.Match) bool {
-	names := func(id openflow.FieldID) bool {
-		f, _ := m.Get(id)
+	admits := func(address, portField openflow.FieldID, port uint16) bool {
+		f, _ := m.Get(address)
 		p, ok := f.Prefix()
-		return ok && p.IsSingleIP() && p.Addr() == s.config.Controller.Addr()
+		return ok && p.IsSingleIP() && p.Addr() == s.config.Controller.Addr() &&
+			m.Overlaps(openflow.Match{openflow.Number(openflow.FieldIPProto, portProto(portField)), openflow.Number(portField, uint64(port))})
 	}
-	return s.config.InBand() && (names(openflow.FieldIPv4Src) || names(openflow.FieldIPv4Dst) && len(m) > 2)
+	port := s.config.Controller.Port()
+	return s.config.InBand() && (admits(openflow.FieldIPv4Dst, openflow.FieldTCPDst, port) && len(m) > 2 ||
+		admits(openflow.FieldIPv4Src, openflow.FieldTCPSrc, port) || admits(openflow.FieldIPv4Src, openflow.FieldUDPDst, inband.PortDiscoveryPort))
 }
 
 // headers has a frame's value for each field up to ARP's.

@@ -218,6 +218,7 @@ func FuzzSwitch(f *testing.F) {
 					}
 				}
 			}
+			r.Sample(r.now, frame)
 			r.news(1)
 			r.flows()
 			r.fib()

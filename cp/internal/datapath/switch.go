@@ -92,6 +92,8 @@ type Switch struct {
 	table            table
 	lookups, matched uint64
 	settling         settling
+	seen             sightings
+	nextSample       time.Time
 
 	// follow is the port by which the controller was last heard.
 	follow  openflow.PortNo
@@ -109,7 +111,7 @@ func New(c Config, now time.Time) *Switch {
 	if c.Log == nil {
 		c.Log = slog.New(slog.DiscardHandler)
 	}
-	s := &Switch{config: c, mac: inband.MAC(c.Address), started: now, now: now, nextHello: now, table: newTable()}
+	s := &Switch{config: c, mac: inband.MAC(c.Address), started: now, now: now, nextHello: now, nextSample: now, table: newTable()}
 	s.settling = newSettling(c, now)
 	if c.Bootstrap == inband.ConForm {
 		s.conform = conform.NewSwitch(conform.Config{ID: conform.ID(s.mac), Plane: c.Controller, Keys: c.Keys, Rand: c.Rand})
@@ -139,9 +141,8 @@ func (s *Switch) Tick(now time.Time) {
 	s.now = now
 	s.tickPorts()
 	s.tickConns()
-	for f := s.table.due(now); f != nil; f = s.table.due(now) {
-		s.remove(f, f.expiryReason())
-	}
+	s.expire()
+	s.nextSample = now.Add(sampleEvery)
 	s.settling.tick(now)
 	if s.conform != nil && !now.Before(s.conform.Deadline()) {
 		s.fromConForm(s.conform.Tick(now))
@@ -165,6 +166,9 @@ func (s *Switch) Deadline() time.Time {
 	}
 	for _, c := range s.conns {
 		consider(c.deadline)
+	}
+	if s.Sampling() {
+		consider(s.nextSample)
 	}
 	consider(s.table.deadline())
 	consider(s.settling.at)

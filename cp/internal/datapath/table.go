@@ -24,6 +24,8 @@ type table struct {
 	timers  timers
 	// etherTypes counts the running flows of each EtherType.
 	etherTypes map[openflow.EtherType]int
+	// idleData counts the data flows that have an idle timeout.
+	idleData int
 }
 
 func newTable() table {
@@ -45,9 +47,12 @@ func (t *table) put(f *flow) {
 	if f.runs != nil {
 		t.running = slices.Insert(t.running, t.rank(f), f)
 		t.etherTypes[f.runs.etherType]++
-		f.runs.check = f.expiry(f.runs.used)
+	}
+	if f.idleData() {
+		t.idleData++
 	}
 	if f.expires() {
+		f.timer = f.expiry(f.added)
 		heap.Push(&t.timers, f)
 	}
 }
@@ -72,6 +77,9 @@ func (t *table) remove(f *flow) {
 		if t.etherTypes[f.runs.etherType]--; t.etherTypes[f.runs.etherType] == 0 {
 			delete(t.etherTypes, f.runs.etherType)
 		}
+	}
+	if f.idleData() {
+		t.idleData--
 	}
 	if f.expires() {
 		heap.Remove(&t.timers, int(f.timerSlot))
@@ -107,17 +115,17 @@ func (t *table) snapshot() []*flow {
 	return flows
 }
 
-// due returns a flow that has expired, or nil.
+// due returns the first flow whose timer has run out, or nil.
 func (t *table) due(now time.Time) *flow {
-	for len(t.timers) > 0 && !now.Before(t.deadline()) {
-		f := t.timers[0]
-		if f.runs == nil || f.runs.check.Equal(f.expiry(f.runs.used)) {
-			return f
-		}
-		f.runs.check = f.expiry(f.runs.used)
-		heap.Fix(&t.timers, 0)
+	if len(t.timers) == 0 || now.Before(t.timers[0].timer) {
+		return nil
 	}
-	return nil
+	return t.timers[0]
+}
+
+func (t *table) postpone(f *flow, until time.Time) {
+	f.timer = until
+	heap.Fix(&t.timers, int(f.timerSlot))
 }
 
 // deadline is zero if no flow expires.
@@ -125,14 +133,14 @@ func (t *table) deadline() time.Time {
 	if len(t.timers) == 0 {
 		return time.Time{}
 	}
-	return t.timers[0].timer()
+	return t.timers[0].timer
 }
 
 // timers is a heap of the flows that expire.
 type timers []*flow
 
 func (h timers) Len() int           { return len(h) }
-func (h timers) Less(i, j int) bool { return h[i].timer().Before(h[j].timer()) }
+func (h timers) Less(i, j int) bool { return h[i].timer.Before(h[j].timer) }
 
 func (h timers) Swap(i, j int) {
 	h[i], h[j] = h[j], h[i]

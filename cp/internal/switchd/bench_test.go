@@ -3,6 +3,7 @@ package switchd_test
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -21,8 +22,11 @@ import (
 // 300 ms and 1,000 flows. It needs root; give it -benchtime 1x.
 func BenchmarkIdle(b *testing.B) {
 	const span = 20 * time.Second
-	program := filepath.Join(b.TempDir(), "magnalium")
-	must(b, exec.Command("env", "CGO_ENABLED=0", "go", "build", "-o", program, "../../../cmd/magnalium").Run())
+	program := os.Getenv("MAGNALIUM_TEST_BINARY")
+	if program == "" {
+		program = filepath.Join(b.TempDir(), "magnalium")
+		must(b, exec.Command("env", "CGO_ENABLED=0", "go", "build", "-o", program, "../../../cmd/magnalium").Run())
+	}
 	r, far := newRouter(b), newRouter(b)
 	for i := range 4 {
 		r.wire(fmt.Sprint("eth", i+1), far)

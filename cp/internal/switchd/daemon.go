@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/magnalium/magnalium/cp/internal/datapath"
@@ -21,6 +22,9 @@ import (
 	"github.com/magnalium/magnalium/internal/packetsock"
 	"github.com/magnalium/magnalium/internal/textfile"
 )
+
+// maxSampleBatches bounds the work of sampling one link at one tick.
+const maxSampleBatches = 32
 
 // errRootChanged ends a daemon whose router has gained or lost the controller's address.
 var errRootChanged = errors.New("the controller's address has come or gone")
@@ -99,6 +103,8 @@ type daemon struct {
 	tap     *tap // nil without an in-band channel
 	redial  chan struct{}
 	workers sync.WaitGroup
+	// standIn has the links, for use without the lock.
+	standIn atomic.Pointer[[]*link]
 
 	// mu guards all below, and the queues of sessions.
 	mu      sync.Mutex
@@ -110,6 +116,7 @@ type daemon struct {
 	links   map[openflow.PortNo]*link
 	// trapped has the EtherTypes for which each link has a further socket.
 	trapped  []int
+	sampling bool
 	sessions map[datapath.ConnID]*session
 	lastConn datapath.ConnID
 	feed     feed
@@ -224,15 +231,45 @@ func pause(ctx context.Context, wait time.Duration) bool {
 	}
 }
 
+// coverForBusy sends keep-alives for as long as the lock is held, as it may be over a
+// change to all of a large table. A switch that is stuck does fall silent in the end.
+func (d *daemon) coverForBusy() {
+	defer d.mu.Unlock()
+	if d.mu.TryLock() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	go func() {
+		payload := inband.KeepAlive{Interval: d.Hello}.Marshal()
+		frame := inband.Frame{Src: inband.MAC(d.self.Address), Kind: inband.KindKeepAlive, Controller: d.Controller, Payload: payload}.Marshal()
+		for wait := d.Hello / 4; pause(ctx, wait); wait = d.Hello {
+			for _, l := range *d.standIn.Load() {
+				_ = l.own.Write(frame)
+			}
+		}
+	}()
+	d.mu.Lock()
+}
+
 func (d *daemon) tick() {
+	if d.self.InBand() {
+		d.coverForBusy()
+	}
 	d.do(func(now time.Time) {
 		// What waits in the sockets is read first, or a pause of this process would
 		// look like the neighbours' silence.
 		for no, l := range d.links {
 			d.read(now, no, l.own)
+			for batches := 0; l.sample != nil && batches < maxSampleBatches; batches++ {
+				if !l.sample.Read(d.buf, func(frame []byte) { d.dp.Sample(now, frame) }) {
+					break
+				}
+			}
 		}
 		d.wake = time.Time{}
 		d.dp.Tick(now)
+		d.updateTraps()
 	})
 }
 

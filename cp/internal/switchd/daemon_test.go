@@ -110,9 +110,6 @@ func TestTwoPlanesSideBySideWithManyPrefixes(t *testing.T) {
 	isolated(t, func(t *testing.T, root router) {
 		leaf, file := newRouter(t), filepath.Join(t.TempDir(), "prefixes")
 		root.wire("eth1", leaf)
-		// This has the link merge segments, as a network card does.
-		root.run("ethtool -K eth1 gro on")
-		leaf.run("ethtool -K eth1 tso off")
 		var prefixes []netip.Prefix
 		var text []byte
 		for i := range 50_000 {
@@ -142,6 +139,35 @@ func TestTwoPlanesSideBySideWithManyPrefixes(t *testing.T) {
 		next[openflow.Experimenter](p)
 		if id := identify(p); len(id.Prefixes) != 1 || id.Prefixes[0].String() != "fd00::/8" {
 			t.Errorf("after a reload there are %d prefixes", len(id.Prefixes))
+		}
+	})
+}
+
+func TestTrafficKeepsAnIdleDataFlow(t *testing.T) {
+	isolated(t, func(t *testing.T, r router) {
+		r.wire("eth1", newRouter(t))
+		r.run("ip link set eth1 arp off", "ip address add 10.0.0.1/24 dev eth1")
+		r.start(sdn.SwitchOptions{Name: "a", Listen: listen})
+		p := newPeer(t, dial(t))
+		conn, err := net.Dial("udp", "10.0.0.2:9")
+		must(t, err)
+		defer conn.Close()
+		stop := rtnltest.Repeat(t, func(int) error {
+			time.Sleep(50 * time.Millisecond)
+			_, err := conn.Write([]byte("data"))
+			return err
+		})
+		// The flow with traffic has the shorter timeout, and is still the last to go.
+		for last, idle := range map[byte]openflow.Seconds{2: 2, 3: 3} {
+			match := openflow.Match{openflow.EthType(openflow.EtherIPv4), openflow.Host(openflow.FieldIPv4Dst, netip.AddrFrom4([4]byte{10, 0, 0, last}))}
+			m := openflow.NewFlowMod(openflow.FlowAdd, 1, match, openflow.Output{Port: 1})
+			m.Cookie, m.IdleTimeout, m.Flags = uint64(last), idle, openflow.SendFlowRemoved
+			p.send(m)
+		}
+		first := next[openflow.FlowRemoved](p)
+		stop()
+		if second := next[openflow.FlowRemoved](p); first.Cookie != 3 || second.Reason != openflow.RemovedIdle {
+			t.Errorf("removed %+v, and then %+v", first, second)
 		}
 	})
 }

@@ -84,6 +84,7 @@ func (d *daemon) dial(parent context.Context) net.Conn {
 		})
 		select {
 		case conn := <-won:
+			limitUnsent(conn.(*net.TCPConn))
 			return conn
 		case <-ctx.Done():
 			return nil
@@ -102,6 +103,13 @@ func tuneInBand(_, _ string, raw syscall.RawConn) error {
 		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, tcpRTOMaxMS, 1000)
 		_ = unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	})
+}
+
+// limitUnsent makes the end of a write a sign that the peer is reading.
+func limitUnsent(conn *net.TCPConn) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 1<<14) })
+	}
 }
 
 // handshake closes the connection if it fails.

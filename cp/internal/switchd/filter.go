@@ -15,6 +15,8 @@ var (
 	take       = bpf.RetConstant{Val: 1 << 16}
 	leave      = bpf.RetConstant{Val: 0}
 	everyFrame = []bpf.Instruction{take}
+	// everyStart is enough of a frame for its five fields.
+	everyStart = []bpf.Instruction{bpf.RetConstant{Val: 96}}
 )
 
 // controlFilter takes IPv4 packets from or to the controller that are for another

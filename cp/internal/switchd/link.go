@@ -30,6 +30,9 @@ type link struct {
 	// control is nil without an in-band channel.
 	control *packetsock.Socket
 	traps   map[int]*packetsock.Socket
+	// sample is nil unless the switch is sampling. It is read only at ticks, and what
+	// does not fit in its buffer until then goes unseen.
+	sample *packetsock.Socket
 }
 
 func (d *daemon) watchInterfaces(ctx context.Context, wasLocal bool) error {
@@ -93,6 +96,7 @@ func (d *daemon) setInterfaces(interfaces []netif.Interface) {
 		}
 		old := d.links
 		d.links = links
+		d.standIn.Store(new(slices.Collect(maps.Values(links))))
 		var list []datapath.Port
 		for _, no := range slices.Sorted(maps.Keys(links)) {
 			l := links[no]
@@ -141,7 +145,7 @@ func (d *daemon) openLink(index ident.IfIndex) (l *link, err error) {
 }
 
 func (d *daemon) closeLink(l *link) {
-	for _, s := range append(slices.Collect(maps.Values(l.traps)), l.own, l.control) {
+	for _, s := range append(slices.Collect(maps.Values(l.traps)), l.own, l.control, l.sample) {
 		if s != nil {
 			// Closing waits for the reader, which may want the lock.
 			d.workers.Go(s.Close)
@@ -179,8 +183,8 @@ func (d *daemon) updateTraps() {
 	if len(wanted) > maxTraps || slices.Contains(wanted, 0) {
 		wanted = []int{unix.ETH_P_ALL}
 	}
-	if !slices.Equal(wanted, d.trapped) {
-		d.trapped = wanted
+	if !slices.Equal(wanted, d.trapped) || d.sampling != d.dp.Sampling() {
+		d.trapped, d.sampling = wanted, d.dp.Sampling()
 		for _, l := range d.links {
 			d.trap(l)
 		}
@@ -188,6 +192,17 @@ func (d *daemon) updateTraps() {
 }
 
 func (d *daemon) trap(l *link) {
+	if d.sampling && l.sample == nil {
+		var err error
+		if l.sample, err = packetsock.Listen(l.index, unix.ETH_P_ALL, everyStart); err != nil {
+			d.Log.Warn("cannot watch the traffic for idle timeouts", "interface", l.port.Name, "error", err)
+		} else {
+			l.sample.SeeOutgoing()
+		}
+	} else if !d.sampling && l.sample != nil {
+		d.workers.Go(l.sample.Close)
+		l.sample = nil
+	}
 	for t, s := range l.traps {
 		if !slices.Contains(d.trapped, t) {
 			delete(l.traps, t)

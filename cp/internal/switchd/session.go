@@ -61,7 +61,7 @@ func (d *daemon) serve(parent context.Context, conn net.Conn, dialled bool) erro
 		id, d.sessions[d.lastConn] = d.lastConn, s
 		d.dp.Connect(now, id, dialled)
 	})
-	d.workers.Go(func() { stop(d.write(ctx, s)) })
+	d.workers.Go(func() { stop(d.write(ctx, id, s)) })
 	err := d.readMessages(ctx, id, s)
 	if ctx.Err() != nil {
 		err = context.Cause(ctx)
@@ -107,7 +107,7 @@ func (d *daemon) readMessages(ctx context.Context, id datapath.ConnID, s *sessio
 	return cmp.Or(messages.Err(), io.EOF)
 }
 
-func (d *daemon) write(ctx context.Context, s *session) error {
+func (d *daemon) write(ctx context.Context, id datapath.ConnID, s *session) error {
 	var buf []byte
 	flush := func() error {
 		d.mu.Lock()
@@ -134,7 +134,9 @@ func (d *daemon) write(ctx context.Context, s *session) error {
 			for m := range sent.Messages {
 				var err error
 				if buf, err = openflow.Append(buf, sent.XID, m); err == nil && len(buf) >= 1<<14 {
-					err = flush()
+					if err = flush(); err == nil {
+						d.do(func(now time.Time) { d.dp.Progress(now, id) })
+					}
 				}
 				if err != nil {
 					return err

@@ -111,9 +111,12 @@ func (t *tap) rules() []*netlink.Rule {
 		r.Family, r.Priority, r.Table, r.Protocol, r.Src = unix.AF_INET, rulePriority, table(t.self.Controller), protocol, host(t.self.Address)
 		return r
 	}
+	port := netlink.NewRulePortRange(t.self.Controller.Port(), t.self.Controller.Port())
 	if !t.self.Root() {
 		own := rule()
-		own.Dst = host(t.self.Controller.Addr())
+		if own.Dst = host(t.self.Controller.Addr()); t.bare {
+			own.IPProto, own.Dport = unix.IPPROTO_TCP, port
+		}
 		return []*netlink.Rule{own}
 	}
 	if !t.bare {
@@ -121,7 +124,7 @@ func (t *tap) rules() []*netlink.Rule {
 	}
 	// Naming the loopback as their interface would hide the ports from rp_filter.
 	tcp, udp := rule(), rule()
-	tcp.IPProto, tcp.Sport = unix.IPPROTO_TCP, netlink.NewRulePortRange(t.self.Controller.Port(), t.self.Controller.Port())
+	tcp.IPProto, tcp.Sport = unix.IPPROTO_TCP, port
 	udp.IPProto, udp.Dport = unix.IPPROTO_UDP, netlink.NewRulePortRange(inband.PortDiscoveryPort, inband.PortDiscoveryPort)
 	return []*netlink.Rule{tcp, udp}
 }
