@@ -66,7 +66,7 @@ func (sw *Switch) echo(answered func()) {
 func (sw *Switch) startDiscovery() {
 	match := openflow.Match{openflow.Address(openflow.FieldEthDst, inband.KindDiscovery.Group()), openflow.EthType(inband.EtherType)}
 	trap := openflow.NewFlowMod(openflow.FlowAdd, priorityDiscovery, match, ToController)
-	trap.Cookie = CookieDiscovery
+	trap.Cookie, trap.Flags = CookieDiscovery, openflow.SendFlowRemoved
 	sw.Send(trap)
 	sw.pulse.eager = eagerBeats
 }

@@ -79,7 +79,9 @@ func (c *Controller) Receive(now time.Time, id ConnID, message []byte) {
 	c.Counters.Bytes += uint64(len(message))
 	xid, m, err := openflow.Decode(message)
 	if code := openflow.Code(0); errors.As(err, &code) {
-		s.write(xid, openflow.Refusal(code, message))
+		if s.write(xid, openflow.Refusal(code, message)); s.pending[xid] != nil {
+			s.failure = fmt.Errorf("its reply cannot be read: %w", code)
+		}
 	} else if err := s.receive(xid, m); err != nil {
 		s.end(err.Error())
 	}
@@ -116,6 +118,10 @@ func (s *session) receive(xid openflow.XID, m openflow.Message) error {
 			s.c.emit(PacketIn{s.sw, m})
 		}
 	case openflow.FlowRemoved:
+		if m.Cookie == CookieDiscovery {
+			// A new session finds out what else is missing.
+			return errors.New("somebody has deleted its flows")
+		}
 		if s.sw != nil {
 			s.c.emit(FlowRemoved{s.sw, m})
 		}
@@ -130,7 +136,10 @@ func (s *session) receive(xid openflow.XID, m openflow.Message) error {
 // answer hands a reply, or an error, to whoever asked.
 func (s *session) answer(xid openflow.XID, m openflow.Message) {
 	if take := s.pending[xid]; take != nil {
-		if !hasMore(m) {
+		if hasMore(m) {
+			// The switch's own echo would wait behind a long reply, and it would give us up.
+			s.send(openflow.EchoRequest{})
+		} else {
 			delete(s.pending, xid)
 		}
 		take(m)

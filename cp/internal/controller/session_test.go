@@ -141,6 +141,28 @@ func TestSilenceEndsASessionAndThenTheSwitch(t *testing.T) {
 	}
 }
 
+func TestALongReplyIsNotMetWithSilence(t *testing.T) {
+	b := newBench(t)
+	b.Open(b.now, 1, address.Addr(), true)
+	b.say(1, 0, openflow.NewHello())
+	asked := len(b.inbox[1])
+	if b.say(1, b.inbox[1][asked-1].xid, openflow.FlowStatsReply{More: true}); len(b.inbox[1]) != asked+1 {
+		t.Errorf("it was sent %+v", b.inbox[1][asked:])
+	}
+}
+
+func TestAReplyThatCannotBeReadEndsTheSession(t *testing.T) {
+	b := newBench(t)
+	b.Open(b.now, 1, address.Addr(), true)
+	b.say(1, 0, openflow.NewHello())
+	short := encode(b.inbox[1][1].xid, openflow.FeaturesReply{})[:12]
+	short[3] = 12
+	b.Receive(b.now, 1, short)
+	if b.step(0); !b.closed[1] {
+		t.Error("the session goes on")
+	}
+}
+
 func TestDiscovery(t *testing.T) {
 	b := newBench(t)
 	probes := [][]byte{b.connect(1, 1)[0], b.connect(2, 2)[0]}
@@ -187,7 +209,7 @@ func FuzzSession(f *testing.F) {
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		b := newBench(t)
 		b.Add(channel.New(b.Controller, channel.Config{Bootstrap: inband.Reactive, CTIB: ctib.UN}))
-		b.Add(routing.New(b.Controller))
+		b.Add(routing.New(b.Controller, inband.Reactive))
 		b.connect(1, 1)
 		b.Open(b.now, 2, syn.From.Addr(), false)
 		b.say(2, 0, openflow.NewHello())

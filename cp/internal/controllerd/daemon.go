@@ -102,7 +102,7 @@ func newDaemon(config Config, log *slog.Logger) *daemon {
 		conns: map[controller.ConnID]*conn{}, events: make(chan func(), maxBatch),
 	}
 	d.core.Add(channel.New(d.core, config.Channel))
-	d.routing = routing.New(d.core)
+	d.routing = routing.New(d.core, config.Channel.Bootstrap)
 	if config.Fabric != nil {
 		d.core.Add(fabric.New(d.core, *config.Fabric))
 	} else {

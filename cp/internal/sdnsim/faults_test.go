@@ -293,6 +293,57 @@ func TestConFormAdmitsOnlyThoseInACatalogue(t *testing.T) {
 	}
 }
 
+// operate has an operator, connected beside the controller, send a switch a message.
+func (r *router) operate(m openflow.Message) (replies []openflow.Message) {
+	const id = 1 << 20
+	r.sw.Connect(r.net.now, id, false)
+	for _, m := range []openflow.Message{openflow.NewHello(), m} {
+		raw, _ := openflow.Append(nil, 1, m)
+		r.sw.Message(r.net.now, id, raw)
+	}
+	r.sw.Disconnect(r.net.now, id)
+	return r.drain()
+}
+
+// controlFlows counts a switch's, leaving out the relays, which depend on the tree.
+func (r *router) controlFlows() (count int) {
+	for _, m := range r.operate(openflow.AllFlows()) {
+		reply, _ := m.(openflow.FlowStatsReply)
+		for _, f := range reply.Flows {
+			if f.Priority > controller.MaxDataPriority && f.IdleTimeout == 0 {
+				count++
+			}
+		}
+	}
+	return count
+}
+
+func TestFlowsComeBackAfterAnOperatorDeletesThem(t *testing.T) {
+	each(t, func(n *network) {
+		r := n.up().transit()
+		before := r.controlFlows()
+		for _, r := range []*router{r, n.routers[0]} {
+			r.operate(openflow.NewFlowMod(openflow.FlowDelete, 0, nil))
+			n.recover(5 * time.Second)
+		}
+		n.stopController()
+		n.startController()
+		if n.rests(); r.controlFlows() != before || before == 0 {
+			n.t.Errorf("%s had %d control flows, and has %d", r.name, before, r.controlFlows())
+		}
+	})
+}
+
+func TestAPortThatLeadsNowhereDoesNotDelayARestart(t *testing.T) {
+	n := newNetwork(t, 1, inband.Reactive, 6).looped(2)
+	n.join(0, 1).silent = true
+	n.up().stopController()
+	n.startController()
+	n.run(3 * time.Second)
+	n.setCarrier(n.treeLinks(n.transit())[0], false)
+	n.await(100*time.Millisecond, n.routed)
+}
+
 func TestChaos(t *testing.T) {
 	withAndWithoutCTIB(t, func(n *network) {
 		n.start().run(time.Second)

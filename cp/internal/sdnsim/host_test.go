@@ -34,7 +34,7 @@ func (n *network) startController() {
 	config := controller.Config{Address: controllerAddress, Log: n.log("controller"), Secret: [32]byte{byte(n.rand.Uint32())}}
 	h := &host{net: n, core: controller.New(config, n.now), sockets: map[netip.AddrPort]*socket{}}
 	n.config.ConForm.Rand = n.rand.Uint64
-	h.channel, h.routing = channel.New(h.core, n.config), routing.New(h.core)
+	h.channel, h.routing = channel.New(h.core, n.config), routing.New(h.core, n.config.Bootstrap)
 	h.core.Add(h.channel)
 	h.core.Add(h.routing)
 	n.host = h

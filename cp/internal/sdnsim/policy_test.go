@@ -211,3 +211,32 @@ func TestASharedPrefixGoesToItsNearestOwner(t *testing.T) {
 		t.Errorf("after %d hops: %v", len(path), err)
 	}
 }
+
+func TestTheControllersAddressMayBeAPrefix(t *testing.T) {
+	n := newNetwork(t, 1, inband.Reactive, 4).looped(0)
+	own := netip.PrefixFrom(controllerAddress.Addr(), 32)
+	n.routers[0].prefixes = append(n.routers[0].prefixes, own)
+	n.policy = []policy.Requirement{{Dst: []netip.Prefix{own}, Proto: []headerspace.Proto{headerspace.TCP}, Deny: true}}
+	n.up().complains("leave out the policy for 10.255.0.1/32 proto tcp")
+	if _, end, err := n.trace(n.routers[2], headerspace.Packet{Dst: own.Addr()}); err != nil || end.index != 0 {
+		t.Errorf("it ends at %s: %v", end.name, err)
+	}
+}
+
+// On the line r0 r1 r2 r3, both r0 and r2 own the source, and r1 is the waypoint.
+func TestASecondIngressDoesNotSlipPastAWaypoint(t *testing.T) {
+	n := newNetwork(t, 1, inband.Reactive, 4)
+	for i := range 3 {
+		n.join(i, i+1)
+	}
+	source, destination := n.routers[0].prefixes[0], n.routers[3].prefixes[0]
+	n.routers[2].prefixes = append(n.routers[2].prefixes, source)
+	n.policy = []policy.Requirement{{Dst: []netip.Prefix{destination}, Via: []ident.Router{"r1"}}}
+	n.start().run(5 * time.Second)
+	if _, _, err := n.trace(n.routers[1], headerspace.Packet{Src: hostIn(n.routers[1].prefixes[0]), Dst: hostIn(destination)}); err != nil {
+		t.Errorf("the waypoint's own packets: %v", err)
+	}
+	if _, _, err := n.trace(n.routers[2], headerspace.Packet{Src: hostIn(source), Dst: hostIn(destination)}); !errors.Is(err, errDropped) {
+		t.Errorf("the second ingress's packets: %v", err)
+	}
+}

@@ -148,7 +148,8 @@ func (r *router) deliver(p inband.Packet) {
 	}
 }
 
-func (r *router) drain() {
+// drain carries out the switch's effects, and returns its messages to any but the controller.
+func (r *router) drain() (others []openflow.Message) {
 	n, out := r.net, r.sw.Drain()
 	for _, c := range out.Changes {
 		if r.fib[c.Key] = c.Action; c.Remove {
@@ -164,6 +165,8 @@ func (r *router) drain() {
 		for m := range sent.Messages {
 			if sent.Conn == datapath.ConnID(r.dials) {
 				data, _ = openflow.Append(data, sent.XID, m)
+			} else {
+				others = append(others, m)
 			}
 		}
 	}
@@ -183,6 +186,7 @@ func (r *router) drain() {
 			r.drain()
 		}
 	})
+	return others
 }
 
 func (r *router) emit(f datapath.Frame) {

@@ -235,6 +235,9 @@ func (a *App) ready(e controller.Ready) {
 	for _, f := range a.standingFlows(n) {
 		sw.Send(f)
 	}
+	if n != a.root && a.config.Bootstrap == inband.Reactive {
+		n.table.Set(a.portDiscoveryTrap(n))
+	}
 	for _, p := range sw.Ports() {
 		for _, l := range p.Links() {
 			if l.Up {

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/cp/internal/controller"
-	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
@@ -86,11 +85,7 @@ func (a *App) standingFlows(n *node) (all []openflow.FlowMod) {
 	if n == a.root || !a.fongen() {
 		return all
 	}
-	all = append(all, permanentFlows(c, n.address, n.foreign)...)
-	if a.config.Bootstrap == inband.Reactive {
-		all = append(all, a.portDiscoveryTrap(n))
-	}
-	return all
+	return append(all, permanentFlows(c, n.address, n.foreign)...)
 }
 
 func (a *App) ownFlows(n *node, priority uint16, port openflow.PortNo) []openflow.FlowMod {

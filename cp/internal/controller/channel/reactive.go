@@ -115,9 +115,7 @@ func (a *App) unmute(n *node) {
 func (a *App) portDiscoveryTrap(n *node) openflow.FlowMod {
 	match := append(matches(0, a.root.address, n.address, false)[0],
 		openflow.Number(openflow.FieldIPProto, openflow.ProtoUDP), openflow.Number(openflow.FieldUDPDst, inband.PortDiscoveryPort))
-	trap := openflow.NewFlowMod(openflow.FlowAdd, priorityPortDiscovery, match, controller.ToController)
-	trap.Cookie = controller.CookieChannel
-	return trap
+	return openflow.NewFlowMod(openflow.FlowAdd, priorityPortDiscovery, match, controller.ToController)
 }
 
 // discoverPort sends a UDP packet down a node's path, once its trap is in place.

@@ -176,6 +176,9 @@ func (a *App) Report(r *controller.Report) {
 	r.Measure("attempts_suppressed_total", "Trapped packets that were duplicates.", float64(a.Counters.Suppressed))
 	r.Measure("path_moves_total", "Control paths installed.", float64(a.Counters.Moves))
 	r.Measure("deadlines_missed_total", "Times that a switch did not connect or answer in time.", float64(a.Counters.Missed))
+	if a.conform != nil {
+		r.Measure("conform_topology_version", "Rises each time that ConForm forms the network anew.", float64(a.conform.Version()))
+	}
 	if a.config.Bootstrap != inband.None {
 		a.complain(r)
 	}

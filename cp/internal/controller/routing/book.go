@@ -37,6 +37,8 @@ type book struct {
 	chapters []chapter
 	// treatmentOf gives each rule's place in chapters.
 	treatmentOf map[rule]int
+	// omitted is one of the policy's matches that cannot be a data flow, if any cannot.
+	omitted headerspace.Match
 }
 
 type chapter struct {
@@ -47,6 +49,7 @@ type chapter struct {
 // An author is a book in the making, and the policy.Roster for it.
 type author struct {
 	*book
+	// controller is zero unless the channel is in band.
 	controller netip.Addr
 	index      map[treatment]int
 	names      map[ident.Router]bool
@@ -87,8 +90,8 @@ func newBook(switches []*controller.Switch, requirements []policy.Requirement, a
 func (a *author) full() bool { return len(a.treatmentOf) > a.limit }
 
 func (a *author) add(m headerspace.Match, priority int, t treatment) {
-	// Those are control flows, whatever their priority.
-	if self := netip.PrefixFrom(a.controller, 32); a.controller.Is4() && (m.Dst == self || m.Src == self) {
+	if m.Src.IsSingleIP() && m.Src.Addr() == a.controller || m.Dst.IsSingleIP() && m.Dst.Addr() == a.controller && m.Tier() > 0 {
+		a.omitted = m // A switch would take it for a control flow.
 		return
 	}
 	i, known := a.index[t]

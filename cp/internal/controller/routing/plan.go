@@ -106,9 +106,12 @@ func (p *plan) action(r rule, node int) action {
 }
 
 // write sends a switch the difference between its flows and the plan. Additions go
-// first, so that packets never fall between two flows.
-func (p *plan) write(sw *controller.Switch, m *member) {
+// first, so that packets never fall between two flows. It returns how many rules it looked at.
+func (p *plan) write(sw *controller.Switch, m *member) (work int) {
 	node, old := p.graph.index[sw], m.written
+	if old == nil || old.book != p.book {
+		work = len(p.book.treatmentOf)
+	}
 	switch {
 	case old == nil:
 		p.reconcile(sw, node, m.found)
@@ -117,6 +120,7 @@ func (p *plan) write(sw *controller.Switch, m *member) {
 		was := old.graph.index[sw]
 		for i, c := range p.book.chapters {
 			if a := p.actions[i][node]; a != old.actions[i][was] {
+				work += len(c.rules)
 				for _, r := range c.rules {
 					sw.Send(r.flow(a))
 				}
@@ -136,6 +140,7 @@ func (p *plan) write(sw *controller.Switch, m *member) {
 		})
 	}
 	m.written, m.found = p, nil
+	return work
 }
 
 // each calls do for every flow of a node.

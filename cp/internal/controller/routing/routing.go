@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/cp/internal/controller"
+	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/policy"
@@ -26,14 +27,16 @@ const (
 	settleLimit = 60
 	// A switch's first flows wait this many intervals at most for its own links.
 	linkPatience = 2
-	// After this many messages the other switches wait for the next step, so that large
+	// After this many rules the other switches wait for the next step, so that large
 	// tables do not keep the controller from its heartbeats.
-	stepMessages = 20_000
+	stepRules = 50_000
 )
 
 // An App is the application.
 type App struct {
-	c       *controller.Controller
+	c *controller.Controller
+	// inBand is the controller's address, if its channel is in band.
+	inBand  netip.Addr
 	policy  []policy.Requirement
 	members map[*controller.Switch]*member
 	plan    *plan
@@ -55,12 +58,17 @@ type member struct {
 	// written is the plan that its flows follow. If that is nil, it has those in found.
 	written *plan
 	found   []openflow.FlowStats
+	sendsBy map[openflow.PortNo]bool
 	ready   time.Time
 }
 
-// New returns the application for a controller.
-func New(c *controller.Controller) *App {
-	return &App{c: c, members: map[*controller.Switch]*member{}, plan: &plan{book: new(book), graph: new(graph)}}
+// New returns the application for a controller with that bootstrap.
+func New(c *controller.Controller, bootstrap inband.Bootstrap) *App {
+	a := &App{c: c, members: map[*controller.Switch]*member{}, plan: &plan{book: new(book), graph: new(graph)}}
+	if bootstrap != inband.None {
+		a.inBand = c.Address.Addr()
+	}
+	return a
 }
 
 // SetPolicy replaces the policy. It takes effect at the next step.
@@ -77,12 +85,8 @@ func (a *App) Handle(e controller.Event) {
 			m = new(member)
 			a.members[e.Switch], a.rebook = m, true
 		}
-		m.written, m.found, m.ready = nil, nil, a.c.Now()
-		for _, f := range e.Flows {
-			if f.Cookie == controller.CookieRouting {
-				m.found = append(m.found, f)
-			}
-		}
+		m.adopt(e.Flows)
+		m.ready = a.c.Now()
 		if !known && len(m.found) > 0 && a.settling.IsZero() {
 			a.settling = a.c.Now()
 		}
@@ -101,6 +105,25 @@ func (a *App) Handle(e controller.Event) {
 		// A medium that was shared may now be one link's own.
 		a.gained = a.gained || len(e.Link.Ends[0].Links())+len(e.Link.Ends[1].Links()) > 2
 		a.replanAt = a.c.Now()
+	}
+}
+
+// adopt takes the flows that a switch has been found with.
+func (m *member) adopt(flows []openflow.FlowStats) {
+	m.written, m.found, m.sendsBy = nil, nil, map[openflow.PortNo]bool{}
+	for _, f := range flows {
+		if f.Cookie != controller.CookieRouting {
+			continue
+		}
+		m.found = append(m.found, f)
+		for _, instruction := range f.Instructions {
+			apply, _ := instruction.(openflow.ApplyActions)
+			for _, action := range apply.Actions {
+				if out, ok := action.(openflow.Output); ok {
+					m.sendsBy[out.Port] = true
+				}
+			}
+		}
 	}
 }
 
@@ -134,14 +157,14 @@ func (a *App) Step() {
 	if !a.replanAt.IsZero() {
 		return
 	}
-	before := a.c.Counters.Sent
+	work := 0
 	for _, sw := range a.c.Switches() {
-		if a.c.Counters.Sent-before > stepMessages {
+		if work > stepRules {
 			a.c.Due(a.c.Now().Add(time.Millisecond))
 			return
 		}
 		if m := a.members[sw]; sw.Ready() && m.written != a.plan && (m.written != nil || a.mayReconcile(sw, m)) {
-			a.plan.write(sw, m)
+			work += a.plan.write(sw, m)
 		}
 	}
 }
@@ -149,11 +172,12 @@ func (a *App) Step() {
 // mayReconcile reports whether enough is known to write a switch's whole table. It may be
 // forwarding by flows that are better than a plan for part of the network.
 func (a *App) mayReconcile(sw *controller.Switch, m *member) bool {
-	return a.settling.IsZero() && (!unexplored(sw) || a.c.Due(m.ready.Add(linkPatience*a.c.Interval)))
+	return a.settling.IsZero() && a.failure == nil && a.explored(sw, m)
 }
 
-func unexplored(sw *controller.Switch) bool {
-	return slices.ContainsFunc(sw.Ports(), (*controller.Port).Unexplored)
+// explored reports whether a switch's links are known, or have had their time.
+func (a *App) explored(sw *controller.Switch, m *member) bool {
+	return !slices.ContainsFunc(sw.Ports(), (*controller.Port).Unexplored) || a.c.Due(m.ready.Add(linkPatience*a.c.Interval))
 }
 
 func (a *App) replan() {
@@ -161,7 +185,7 @@ func (a *App) replan() {
 	if a.rebook {
 		// A book that is too large leaves the last one in force.
 		var fresh *book
-		if fresh, a.failure = newBook(a.c.Switches(), a.policy, a.c.Address.Addr()); a.failure != nil {
+		if fresh, a.failure = newBook(a.c.Switches(), a.policy, a.inBand); a.failure != nil {
 			a.c.Log.Error("cannot write the policy as flows", "error", a.failure)
 		} else {
 			b = fresh
@@ -177,12 +201,19 @@ func (a *App) replan() {
 }
 
 // settled reports whether the view is whole enough to judge inherited flows by. It is
-// whole when every port that is up has a link.
+// whole when each port that they send by has a link or is down, since then they lead
+// only to switches that are known.
 func (a *App) settled() bool {
 	if a.c.Due(a.grew.Add(settleQuiet*a.c.Interval)) || a.c.Due(a.settling.Add(settleLimit*a.c.Interval)) {
 		return true
 	}
-	return !slices.ContainsFunc(a.c.Switches(), unexplored)
+	return !slices.ContainsFunc(a.c.Switches(), func(sw *controller.Switch) bool {
+		m := a.members[sw]
+		if len(m.found) == 0 {
+			return !a.explored(sw, m)
+		}
+		return slices.ContainsFunc(sw.Ports(), func(p *controller.Port) bool { return m.sendsBy[p.No] && p.Unexplored() })
+	})
 }
 
 // Report adds the metrics and problems.
@@ -192,6 +223,9 @@ func (a *App) Report(r *controller.Report) {
 	r.Measure("routing_unmet", "Sets of packets that have no path within the policy.", float64(a.plan.unmet()))
 	if a.failure != nil {
 		r.Complain("the policy is not in force: %v", a.failure)
+	}
+	if m := a.plan.book.omitted; m.Dst.IsValid() {
+		r.Complain("the flows leave out the policy for %s, which names the controller's own address", m)
 	}
 	if !a.settling.IsZero() {
 		r.Complain("the view is being rebuilt, and the flows that were found are left as they are")

@@ -22,8 +22,8 @@ const (
 // The cheapest walk is easy to find. If it visits a switch at two stages of its
 // progress, then any true path does without one of those visits, so both are tried.
 type search struct {
-	g               *graph
-	owners, avoided []bool
+	g                        *graph
+	sources, owners, avoided []bool
 	// bit has each waypoint's own bit, and after has those of the waypoints that precede it.
 	bit, after []progress
 	all        progress
@@ -53,7 +53,7 @@ type walk struct {
 // their answers if those retrace it. It is nil if a waypoint is unknown.
 func newSearch(g *graph, t treatment) *search {
 	n := len(g.arcs)
-	s := &search{g: g, owners: g.members(t.owners), bit: make([]progress, n), after: make([]progress, n), maxHops: paths.MaxRouters - 1}
+	s := &search{g: g, sources: g.members(t.sources), owners: g.members(t.owners), bit: make([]progress, n), after: make([]progress, n), maxHops: paths.MaxRouters - 1}
 	var avoid ident.Group
 	for i, d := range []*policy.Demand{t.demand, t.reverse} {
 		for _, r := range d.Requirements() {
@@ -149,7 +149,9 @@ func (s *search) cheapest(start int, banned []visit) *walk {
 		return seen && (!s.limited || hops <= w.hops)
 	}
 	enter := func(w walk) {
-		allowed := !s.avoided[w.node] && w.progress&s.bit[w.node] == 0 && s.after[w.node]&^w.progress == 0
+		// Another ingress's packets would join the path there, and miss the waypoints before.
+		joins := s.sources[w.node] && !s.owners[w.node] && w.progress != 0
+		allowed := !joins && !s.avoided[w.node] && w.progress&s.bit[w.node] == 0 && s.after[w.node]&^w.progress == 0
 		if w.progress |= s.bit[w.node]; allowed && w.hops <= s.maxHops && !beaten(&w) && !slices.Contains(banned, w.visit) {
 			q.push(w.cost, len(walks))
 			kept := w
