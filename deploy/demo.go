@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/magnalium/magnalium/deploy/internal/demo"
+	"github.com/magnalium/magnalium/deploy/internal/sandbox"
 )
 
 // Demo breaks a small network in several ways while packets cross it, and
@@ -14,28 +15,18 @@ import (
 // so it needs no root where user namespaces are allowed. If that process fails
 // and says why, the error has no text, and a method ExitCode() int.
 func Demo(ctx context.Context, out Output) error {
-	if !demo.InSandbox() {
-		args := []string{"demo"}
-		if out.JSON {
-			args = append(args, "--json")
-		}
-		return demo.Sandbox(ctx, args, out.Data, out.Progress)
-	}
-	if err := demo.Furnish(); err != nil {
-		return err
-	}
+	return sandboxed(ctx, []string{"demo"}, out, func() error { return runDemo(ctx, out) })
+}
+
+func runDemo(ctx context.Context, out Output) error {
 	show, log := func(demo.Scene) {}, out.logger()
 	if !out.JSON {
 		fmt.Fprint(out.Data, demo.Introduction)
 		// The scenes are progress enough.
 		show, log = func(s demo.Scene) { fmt.Fprintf(out.Data, "\n%s\n", s) }, nil
 	}
-	report, err := demo.Run(ctx, demo.Self, log, show)
-	switch {
-	case ctx.Err() != nil:
-		// A terminal interrupts both processes, and the outer one reports it.
-		return demo.ExitError(1)
-	case err != nil || !out.JSON:
+	report, err := demo.Run(ctx, sandbox.Self, log, show)
+	if err != nil || !out.JSON {
 		return err
 	}
 	return out.encoder().Encode(report)

@@ -1,12 +1,16 @@
 // Package deploy runs networks of Magnalium agents on one Linux machine. Its
-// calls are the lab and demo commands, and they expect the running program to be
+// calls are the lab, demo, bench and soak commands, and they expect the running program to be
 // magnalium, which they start again for each router.
 package deploy
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"log/slog"
+	"slices"
+
+	"github.com/magnalium/magnalium/deploy/internal/sandbox"
 )
 
 // Output says where a call reports. Neither writer may be nil.
@@ -34,4 +38,24 @@ func (o Output) encoder() *json.Encoder {
 	e.SetIndent("", "  ")
 	e.SetEscapeHTML(false)
 	return e
+}
+
+// sandboxed runs this program again with args, in namespaces that vanish with it. In
+// that process, it calls run.
+func sandboxed(ctx context.Context, args []string, out Output, run func() error) error {
+	if !sandbox.Inside() {
+		if out.JSON {
+			args = slices.Insert(args, 1, "--json")
+		}
+		return sandbox.Run(ctx, args, out.Data, out.Progress)
+	}
+	if err := sandbox.Furnish(); err != nil {
+		return err
+	}
+	err := run()
+	if ctx.Err() != nil {
+		// A terminal interrupts both processes, and the outer one reports it.
+		return sandbox.ExitError(1)
+	}
+	return err
 }

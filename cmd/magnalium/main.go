@@ -32,6 +32,7 @@ type commands struct {
 	Switch     switchCmd     `cmd:"" help:"Run an OpenFlow 1.3 switch whose control channel is in band."`
 	Controller controllerCmd `cmd:"" help:"Run the OpenFlow 1.3 controller."`
 	Lab        labCmd        `cmd:"" help:"Build and break networks in namespaces."`
+	Bench      benchCmd      `cmd:"" help:"Measure downtime under faults, beside each plane alone and FRR."`
 }
 
 func main() {

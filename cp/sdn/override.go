@@ -16,7 +16,7 @@ const overridePriority = 0xffff
 
 // Override has the switch at the other end of a new connection send dst out of the
 // port with that name, or drop it if the name is empty. It stands for a controller's
-// bug in drills, and lasts until Restore or until the controller next reconnects.
+// bug in drills, and lasts until Restore.
 func Override(conn io.ReadWriter, dst netip.Prefix, port string) error {
 	c := newExchange(conn)
 	var actions []openflow.Action

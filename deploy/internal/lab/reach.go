@@ -47,15 +47,17 @@ func (s *shortfall) Error() string {
 // router to every other in its part of the topology. It leaves out the destinations
 // that the policy governs, since their routes depend on more than the address.
 func (l *Lab) Reachable() error {
-	return l.survey(l.governs, func(h *netlink.Handle, r Router, f Family) (hops, error) {
-		next := hops{}
-		for _, dst := range l.Routers {
-			if p, err := l.lookUp(h, r.Addr(f), dst.Addr(f), 0); err == nil {
-				next[dst.Addr(f)] = p.link
-			}
+	return l.survey(l.governs, l.kernelHops)
+}
+
+func (l *Lab) kernelHops(h *netlink.Handle, r Router, f Family) (hops, error) {
+	next := hops{}
+	for _, dst := range l.Routers {
+		if p, err := l.lookUp(h, r.Addr(f), dst.Addr(f), 0); err == nil {
+			next[dst.Addr(f)] = p.link
 		}
-		return next, nil
-	})
+	}
+	return next, nil
 }
 
 // Converged is Reachable for the routes that one plane proposes.

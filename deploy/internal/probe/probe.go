@@ -39,6 +39,8 @@ type Options struct {
 	Unbound bool
 	// Cold counts from the first packet, without waiting for one to arrive.
 	Cold bool
+	// Paced sends each packet on time, from a thread of its own, and not in bursts.
+	Paced bool
 	// Watch names a router at which the packets are counted as they enter.
 	Watch string
 }
@@ -50,6 +52,9 @@ type Result struct {
 	// LongestGap runs from the sending of a lost packet to the sending of the next
 	// that arrived, or to the end. It is 0 without loss, however the sender stalls.
 	LongestGap time.Duration
+	// Downtime sums the outages. Each runs from the last packet that arrived before it
+	// to the first after it, or to the end.
+	Downtime time.Duration
 	// Seen counts the packets that entered the watched router, and Bypassed those
 	// that arrived without doing so. Both are 0 if none is watched.
 	Seen, Bypassed int
@@ -63,8 +68,10 @@ func (r Result) String() string {
 type Probe struct {
 	// sent counts packets, and newest is one more than the highest number received.
 	sent, newest atomic.Int64
-	stop         func()
-	done         chan struct{}
+	// unbroken is the first number of the run of arrivals that ends with the newest.
+	unbroken atomic.Int64
+	stop     func()
+	done     chan struct{}
 
 	// The rest belongs to run until done is closed.
 	sockets *sockets
@@ -126,6 +133,17 @@ func (p *Probe) Flowing(ctx context.Context, n int) error {
 	})
 }
 
+// Steady waits until n packets in a row have arrived, of which the last has at least
+// the number from+n.
+func (p *Probe) Steady(ctx context.Context, from, n int) error {
+	return lab.Await(ctx, func() error {
+		if p.newest.Load()-max(p.unbroken.Load(), int64(from)) < int64(n) {
+			return errors.New("the probe's packets are not all arriving")
+		}
+		return nil
+	})
+}
+
 // Sent returns the number of packets sent so far.
 func (p *Probe) Sent() int { return int(p.sent.Load()) }
 
@@ -141,8 +159,9 @@ func (p *Probe) Stop() (Result, error) {
 // that no stall of this process can overflow a socket's buffer.
 func (p *Probe) run(o Options, stop <-chan struct{}) error {
 	interval := time.Second / time.Duration(o.Rate)
-	tick := time.NewTicker(interval)
-	defer tick.Stop()
+	if o.Paced {
+		takeThread()
+	}
 	start := time.Now()
 	for running := true; running && len(p.packets) < o.Limit; {
 		for due := min(o.Limit, 1+int(time.Since(start)/interval)); len(p.packets) < due; {
@@ -152,10 +171,15 @@ func (p *Probe) run(o Options, stop <-chan struct{}) error {
 				return err
 			}
 		}
+		if wait := time.Duration(len(p.packets))*interval - time.Since(start); o.Paced {
+			sleep(wait)
+		} else {
+			time.Sleep(wait)
+		}
 		select {
-		case <-tick.C:
 		case <-stop:
 			running = false
+		default:
 		}
 	}
 	end := time.Since(start)
@@ -194,6 +218,9 @@ func (p *Probe) receive(number uint64) {
 	if number < uint64(len(p.packets)) && !p.packets[number].arrived {
 		p.packets[number].arrived = true
 		p.arrived++
+		if int64(number) > p.newest.Load() {
+			p.unbroken.Store(int64(number))
+		}
 		p.newest.Store(max(p.newest.Load(), int64(number)+1))
 	}
 }
@@ -203,6 +230,9 @@ func summarise(packets []packet, end time.Duration) Result {
 	nextArrival := end
 	for i := len(packets) - 1; i >= 0; i-- {
 		if p := packets[i]; p.arrived {
+			if i+1 < len(packets) && !packets[i+1].arrived {
+				r.Downtime += nextArrival - p.sentAt
+			}
 			nextArrival = p.sentAt
 		} else {
 			r.Lost++

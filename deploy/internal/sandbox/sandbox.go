@@ -1,4 +1,5 @@
-package demo
+// Package sandbox runs a command of this program in namespaces that vanish with it.
+package sandbox
 
 import (
 	"context"
@@ -20,7 +21,7 @@ const (
 	// Self is this program, even if its file is deleted or hidden by a mount.
 	Self = "/proc/self/exe"
 
-	envSandbox = "MAGNALIUM_DEMO_SANDBOX"
+	envSandbox = "MAGNALIUM_SANDBOX"
 )
 
 // An ExitError is the status of a process that has given its own reasons. Its
@@ -32,13 +33,13 @@ func (ExitError) Error() string { return "" }
 // ExitCode returns the status.
 func (e ExitError) ExitCode() int { return int(e) }
 
-// InSandbox reports whether this process was started by Sandbox.
-func InSandbox() bool { return os.Getenv(envSandbox) != "" && os.Getpid() == 1 }
+// Inside reports whether this process was started by Run.
+func Inside() bool { return os.Getenv(envSandbox) != "" && os.Getpid() == 1 }
 
-// Sandbox runs this program with args as the first process of new mount, network
+// Run runs this program with args as the first process of new mount, network
 // and PID namespaces, and of a user namespace if privileges are lacking. However
 // that process or this one ends, the kernel removes all that was made inside.
-func Sandbox(ctx context.Context, args []string, stdout, stderr io.Writer) error {
+func Run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	cmd := exec.CommandContext(ctx, Self, args...)
 	cmd.Args[0] = os.Args[0]
 	cmd.Env = append(os.Environ(), envSandbox+"=1")
@@ -63,7 +64,7 @@ func Sandbox(ctx context.Context, args []string, stdout, stderr io.Writer) error
 	var exit *exec.ExitError
 	switch {
 	case err != nil && ctx.Err() != nil:
-		return errors.New("the demo was interrupted, and has left nothing behind")
+		return fmt.Errorf("the %s was interrupted, and has left nothing behind", args[0])
 	case started != nil:
 		return refused(err, os.ReadFile)
 	case errors.As(err, &exit) && exit.Exited():
@@ -85,7 +86,7 @@ func Furnish() error {
 	return nil
 }
 
-// refused says what the demo needs, naming the setting that is in its way.
+// refused says what a sandbox needs, naming the setting that is in its way.
 func refused(cause error, readFile func(string) ([]byte, error)) error {
 	remedy := "run it with sudo; in a container, it needs the capabilities SYS_ADMIN, NET_ADMIN and NET_RAW, and seccomp and AppArmor profiles that allow namespaces and mounts"
 	for _, s := range []struct{ sysctl, forbids, allows string }{
@@ -98,5 +99,5 @@ func refused(cause error, readFile func(string) ([]byte, error)) error {
 			remedy = fmt.Sprintf("run it with sudo, or allow them with `sudo sysctl %s=%s`", s.sysctl, s.allows)
 		}
 	}
-	return fmt.Errorf("the demo needs root or unprivileged user namespaces, and was refused (%w): %s", cause, remedy)
+	return fmt.Errorf("this command needs root or unprivileged user namespaces, and was refused (%w): %s", cause, remedy)
 }
