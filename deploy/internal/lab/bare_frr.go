@@ -79,20 +79,33 @@ func (l *Lab) frrDir(r Router) string { return filepath.Join(l.dir(), "frr-"+r.A
 // found only by OSPF's slow timers.
 func (l *Lab) BFDUp() error {
 	for _, r := range l.Routers {
-		conn, err := net.Dial("unix", filepath.Join(l.frrDir(r), "bfdd.vty"))
-		if err != nil {
-			return err
-		}
-		_ = conn.SetDeadline(time.Now().Add(patience)) // An open socket takes one.
-		_, err = conn.Write([]byte("show bfd peers brief\x00"))
-		var table string
-		if err == nil {
-			table, err = bufio.NewReader(conn).ReadString(0)
-		}
-		conn.Close()
+		table, err := askFRR(filepath.Join(l.frrDir(r), "bfdd.vty"), "enable", "show bfd peers brief")
 		if up, links := strings.Count(table, " up "), len(l.ports(r.Name)); err != nil || up < links {
 			return cmp.Or(err, fmt.Errorf("BFD is up on %d of the %d links of %s", up, links, r.Name))
 		}
 	}
 	return nil
+}
+
+// askFRR returns a daemon's answer to the last of some commands, as vtysh would.
+func askFRR(socket string, commands ...string) (answer string, err error) {
+	conn, err := net.Dial("unix", socket)
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	err = conn.SetDeadline(time.Now().Add(patience))
+	in := bufio.NewReader(conn)
+	for _, command := range commands {
+		if err == nil {
+			_, err = conn.Write(append([]byte(command), 0))
+		}
+		if err == nil {
+			answer, err = in.ReadString(0)
+		}
+		if err == nil {
+			_, err = in.Discard(3) // An answer ends with three zeros and a status.
+		}
+	}
+	return answer, err
 }

@@ -239,5 +239,8 @@ func summarise(packets []packet, end time.Duration) Result {
 			r.LongestGap = max(r.LongestGap, nextArrival-p.sentAt)
 		}
 	}
+	if len(packets) > 0 {
+		r.Downtime += nextArrival - packets[0].sentAt
+	}
 	return r
 }

@@ -19,16 +19,16 @@ func TestMain(m *testing.M) { os.Exit(labtest.Main(m)) }
 func TestSummarise(t *testing.T) {
 	for arrivals, want := range map[string]Result{
 		"....":     {Sent: 4},
-		"x..":      {Sent: 3, Lost: 1, LongestGap: 1},
-		".xxx.x..": {Sent: 8, Lost: 4, LongestGap: 3},
-		".x.xx":    {Sent: 5, Lost: 3, LongestGap: 2},
+		"x..":      {Sent: 3, Lost: 1, LongestGap: 1, Downtime: 1},
+		".xxx.x..": {Sent: 8, Lost: 4, LongestGap: 3, Downtime: 6},
+		".x.xx":    {Sent: 5, Lost: 3, LongestGap: 2, Downtime: 5},
 	} {
 		var packets []packet
 		for i, c := range arrivals {
 			packets = append(packets, packet{sentAt: time.Duration(i), arrived: c == '.'})
 		}
 		if got := summarise(packets, time.Duration(len(packets))); got != want {
-			t.Errorf("%s: got %v, want %v", arrivals, got, want)
+			t.Errorf("%s: got %#v, want %#v", arrivals, got, want)
 		}
 	}
 }
