@@ -69,6 +69,16 @@ func TestAS1755(t *testing.T) {
 	})
 }
 
+func TestAS1755InBand(t *testing.T) {
+	if testing.Short() {
+		t.Skip("87 routers take about half a minute")
+	}
+	nettest.Isolate(t, func(t *testing.T) {
+		n := up(t, nettest.Data(t, "rocketfuel/as1755.weights.intra"), lab.Settings{Planes: []string{"sdn"}, NoRepair: true, Hello: 300 * time.Millisecond})
+		n.allPairsDeliver()
+	})
+}
+
 // nextRouters asks the ip program on every router where each address goes.
 func (n network) nextRouters() map[ident.Router]map[netip.Addr]ident.Router {
 	n.t.Helper()
