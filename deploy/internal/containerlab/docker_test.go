@@ -83,7 +83,7 @@ func testARing(t *testing.T, n network) {
 		nettest.Eventually(t, patience, func() error {
 			var health struct{ Problems []string }
 			if err := n.get(string(r.Name), "/healthz", &health); err != nil || len(health.Problems) > 0 {
-				return fmt.Errorf("%s: %v: %q", r.Name, err, health.Problems)
+				return errors.Join(err, fmt.Errorf("%s has the problems %q", r.Name, health.Problems))
 			}
 			return nil
 		})
@@ -172,7 +172,7 @@ func (n network) awaitTrace(path ...ident.Router) {
 			Path    []ident.Router
 		}
 		if err := n.get("r1", "/trace?dst=10.0.0.3", &trace); err != nil || trace.Outcome != "delivered" || !slices.Equal(trace.Path, path) {
-			return fmt.Errorf("the trace is %v, want %v: %v", trace, path, err)
+			return errors.Join(err, fmt.Errorf("the trace is %v, want %v", trace, path))
 		}
 		return nil
 	})
@@ -189,7 +189,7 @@ func (n network) awaitClass(plane string, path ...ident.Router) {
 		var lec struct{ Classes []class }
 		err := n.get("r1", "/lec?dst=10.0.0.3/32", &lec)
 		if !slices.ContainsFunc(lec.Classes, func(c class) bool { return c.Plane == plane && c.Verdict == "ok" && slices.Equal(c.Path, path) }) {
-			return fmt.Errorf("the classes are %v, want %v in %s: %v", lec.Classes, path, plane, err)
+			return errors.Join(err, fmt.Errorf("the classes are %v, want %v in %s", lec.Classes, path, plane))
 		}
 		return nil
 	})
