@@ -33,6 +33,7 @@ type commands struct {
 	Controller controllerCmd `cmd:"" help:"Run the OpenFlow 1.3 controller."`
 	Lab        labCmd        `cmd:"" help:"Build and break networks in namespaces."`
 	Bench      benchCmd      `cmd:"" help:"Measure downtime under faults, beside each plane alone and FRR."`
+	Soak       soakCmd       `cmd:"" help:"Break a network at random under traffic and a policy, and check that it keeps its promises."`
 }
 
 func main() {
