@@ -159,8 +159,8 @@ func (n network) forwardsAll(prefixes []netip.Prefix, exact bool) bool {
 		must(n.t, n.Netlink(r, func(h *netlink.Handle) error {
 			if exact {
 				missing = len(prefixes)
-				return h.RouteListFilteredIter(netlink.FAMILY_V4, &netlink.Route{Table: agentTable}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
-					if r.Priority == firstHop && r.Dst.IP[0] == prefixes[0].Addr().As4()[0] {
+				return h.RouteListFilteredIter(netlinkFamily(familyOf(prefixes[0].Addr())), &netlink.Route{Table: agentTable}, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
+					if r.Priority == firstHop && r.Dst.IP[0] == prefixes[0].Addr().AsSlice()[0] {
 						missing--
 					}
 					return true

@@ -86,10 +86,10 @@ func scattered(count int) []netip.Prefix {
 	return prefixes
 }
 
-// fill gives a plane on a router IPv4 host routes to a neighbour.
+// fill gives a plane on a router routes of one family to a neighbour.
 func (n network) fill(router, plane string, prefixes []netip.Prefix, neighbor string) {
 	n.t.Helper()
-	table, gateway, device := n.table(plane), n.gateway(router, neighbor, lab.IPv4), n.device(router, neighbor)
+	table, gateway, device := n.table(plane), n.gateway(router, neighbor, familyOf(prefixes[0].Addr())), n.device(router, neighbor)
 	must(n.t, n.Do(router, func() error {
 		link, err := net.InterfaceByName(device)
 		if err != nil {

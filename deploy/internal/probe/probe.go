@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,6 +32,8 @@ type Options struct {
 	Rate int
 	// Limit is the number of packets after which the stream ends by itself.
 	Limit int
+	// Dst is an address that the receiving router has; by default, its own in Family.
+	Dst netip.Addr
 	// Port is the destination port; by default, any that is free.
 	Port uint16
 	// Size pads each datagram's payload to that many bytes.

@@ -1,6 +1,7 @@
 package probe
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -42,7 +43,7 @@ func open(l *lab.Lab, from, to string, o Options) (*sockets, error) {
 	}
 	err = errors.Join(
 		l.Do(from, func() error { return bind(&s.sender, source, 0) }),
-		l.Do(to, func() error { return bind(&s.receiver, dst.Addr(o.Family), o.Port) }),
+		l.Do(to, func() error { return bind(&s.receiver, cmp.Or(o.Dst, dst.Addr(o.Family)), o.Port) }),
 	)
 	if err == nil {
 		s.to, err = unix.Getsockname(s.receiver)
