@@ -3,6 +3,7 @@ package fabrictest
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
 	"github.com/magnalium/magnalium/deploy/internal/probe"
@@ -23,21 +25,26 @@ import (
 // defaultInterval is the hello that gives the controller its own default interval.
 const defaultInterval = 200 * time.Millisecond
 
-func ring(b *testing.B, hello time.Duration, broadcast string) *network {
+func ring(b *testing.B, s lab.Settings, broadcast string) *network {
 	if !namespace.Privileged() {
 		nettest.Skipf(b, "needs root")
 	}
-	return up(b, "ring:4", lab.Settings{Name: fmt.Sprint("bench", os.Getpid()), Hello: hello, Fabric: &lab.Fabric{Broadcast: broadcast}})
+	s.Name, s.Fabric = fmt.Sprint("bench", os.Getpid()), &lab.Fabric{Broadcast: broadcast}
+	return up(b, "ring:4", s)
 }
 
 // BenchmarkRecovery cuts a link under a stream each way between the hosts at its ends, and
 // reports the longer gap. The controller, and the spanning tree's root, are on r1.
 func BenchmarkRecovery(b *testing.B) {
-	for _, protocol := range []string{"fabric-250ms", "fabric-1s", "stp", "rstp"} {
+	settings := map[string]lab.Settings{
+		"reactive-250ms": {}, "proactive-250ms": {Bootstrap: sdn.Proactive}, "stp": {}, "rstp": {},
+		"reactive-1s": {Hello: defaultInterval}, "proactive-1s": {Bootstrap: sdn.Proactive, Hello: defaultInterval},
+	}
+	for _, protocol := range slices.Sorted(maps.Keys(settings)) {
 		for _, span := range []lab.Span{{A: "r1", B: "r2"}, {A: "r2", B: "r3"}} {
 			for _, kind := range []string{"carrier", "silent"} {
 				b.Run(fmt.Sprintf("%s/%s-%s/%s", protocol, span.A, span.B, kind), func(b *testing.B) {
-					n := ring(b, map[string]time.Duration{"fabric-1s": defaultInterval}[protocol], "")
+					n := ring(b, settings[protocol], "")
 					// The control paths are shortened five intervals after a change.
 					rest := func() { n.awaitNext(span.B, span.A, "eth1"); time.Sleep(6 * n.Interval()) }
 					if strings.HasSuffix(protocol, "stp") {
@@ -127,7 +134,7 @@ func BenchmarkARP(b *testing.B) {
 	for _, name := range []string{"proxy-hit", "proxy-miss", "trees"} {
 		b.Run(name, func(b *testing.B) {
 			mode, _, _ := strings.Cut(name, "-")
-			n := ring(b, defaultInterval, mode)
+			n := ring(b, lab.Settings{Hello: defaultInterval}, mode)
 			answer := slices.Concat([]byte{0, 2}, n.hosts["r2"].mac)
 			// The kernels' own checks of their neighbours are over by then.
 			time.Sleep(10 * time.Second)

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/labtest"
 	"github.com/magnalium/magnalium/internal/nettest"
 )
@@ -30,17 +31,21 @@ func TestLifeOfALab(t *testing.T) {
 	needOVS(t)
 	t.Parallel()
 	nettest.Isolate(t, func(t *testing.T) {
+		triangle := labtest.File(t, "triangle", "r1 r2\nr2 r3\nr3 r1 2.5\n")
 		var plan struct {
 			Routers []struct {
 				Netns     string
 				HostNetns string `json:"host_netns"`
 			}
 		}
-		must(t, json.Unmarshal(magnalium(t, true, `"address6": "fd00::3"`, "lab up ring:3 --name t --fabric --json"), &plan))
+		must(t, json.Unmarshal(magnalium(t, true, `"address6": "fd00::3"`, "lab up --name t --fabric --json "+triangle), &plan))
 		for _, name := range []string{plan.Routers[2].Netns, plan.Routers[2].HostNetns} {
 			_, err := os.Stat("/run/netns/" + name)
 			must(t, err)
 		}
+		l, err := lab.Open("t")
+		must(t, err)
+		(&network{Lab: l, t: t}).awaitNext("r1", "r3", "eth1")
 		magnalium(t, true, "tcp:10.255.0.1:6653", "lab exec --name t r2 ovs-vsctl show")
 		magnalium(t, true, "push_mpls", "lab exec --name t r2 ovs-ofctl dump-flows br0")
 		magnalium(t, true, "fd000000000000000000000000000002", "lab exec --name t --host r2 cat /proc/net/if_inet6")

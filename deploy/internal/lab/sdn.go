@@ -88,16 +88,23 @@ func (p *Plan) openFlowConfig(r Router) *OpenFlowConfig {
 }
 
 // Catalogue returns the text of the controller's catalogue, or "" if it needs none.
+// Open vSwitch cannot tell it the weights of its ports.
 func (p *Plan) Catalogue() string {
-	if p.Controller.Bootstrap != sdn.Proactive {
+	weighted := p.Fabric != nil && slices.ContainsFunc(p.Links, func(l Link) bool { return l.AWeight != 1 || l.BWeight != 1 })
+	if p.Controller.Bootstrap != sdn.Proactive && !weighted {
 		return ""
 	}
 	var text strings.Builder
 	for i, r := range p.Routers {
 		fmt.Fprintf(&text, "switch %s address %v\n", r.Name, nth(controlNet, i+1))
 	}
+	cost := p.costs(maxSDNCost)
 	for _, l := range p.Links {
-		fmt.Fprintf(&text, "link %s %s %s %s\n", l.A, l.AIf, l.B, l.BIf)
+		fmt.Fprintf(&text, "link %s %s %s %s", l.A, l.AIf, l.B, l.BIf)
+		if weighted {
+			fmt.Fprintf(&text, " weight %d,%d", cost(l.AWeight), cost(l.BWeight))
+		}
+		text.WriteByte('\n')
 	}
 	return text.String()
 }
