@@ -13,6 +13,7 @@ planes:
       openflow:
         controller: 10.255.0.1:6653
         bootstrap: reactive
+        address: 10.255.0.8
         listen: 127.0.0.1:6654
     - name: olsr
       olsr:
