@@ -76,13 +76,24 @@ func (t *Table) narrow(p *headerspace.Box) {
 // Verify brings the paths of some packets up to date, and appends the update for
 // the neighbours to changes. It also returns the share of the sets that are delivered.
 func (t *Table) Verify(boxes []headerspace.Box, changes []wire.Entry[paths.Path]) ([]wire.Entry[paths.Path], float64) {
+	return t.verify(boxes, changes, t.onProposal)
+}
+
+// CatchUp is Verify for packets that the caller has looked up since the last input, and
+// so need not hear of through OnProposal.
+func (t *Table) CatchUp(boxes []headerspace.Box) []wire.Entry[paths.Path] {
+	changes, _ := t.verify(boxes, nil, func(headerspace.Box) {})
+	return changes
+}
+
+func (t *Table) verify(boxes []headerspace.Box, changes []wire.Entry[paths.Path], tell func(headerspace.Box)) ([]wire.Entry[paths.Path], float64) {
 	var sets, delivered float64
 	for _, b := range boxes {
 		for p := range b.Pieces() {
 			if !t.stale.At(p) {
 				continue
 			}
-			path, changed := t.refresh(p)
+			path, changed := t.refresh(p, tell)
 			if changed {
 				changes = append(changes, wire.Entry[paths.Path]{Box: *p, Value: path})
 			}

@@ -114,7 +114,7 @@ func (t *Table) settle(changed func(headerspace.Box, paths.Path) bool) {
 	}
 	for b := range t.dirty.Take() {
 		for p := range b.Pieces() {
-			if path, differs := t.refresh(p); differs && !changed(*p, path) {
+			if path, differs := t.refresh(p, t.onProposal); differs && !changed(*p, path) {
 				return
 			}
 		}
@@ -124,11 +124,12 @@ func (t *Table) settle(changed func(headerspace.Box, paths.Path) bool) {
 
 // refresh verifies p's packets, shrinks p to one class, and reports whether its
 // path has changed.
-func (t *Table) refresh(p *headerspace.Box) (paths.Path, bool) {
+func (t *Table) refresh(p *headerspace.Box, tell func(headerspace.Box)) (paths.Path, bool) {
 	path := t.follow(p)
-	if t.onProposal != nil && (t.untold.At(p) || len(t.moved) > 0 && !t.isUnowned(p) && t.moved[t.winners.At(p)]) {
-		t.untold.Set(*p, false)
-		t.onProposal(*p)
+	if tell != nil && (t.untold.At(p) || len(t.moved) > 0 && !t.isUnowned(p) && t.moved[t.winners.At(p)]) {
+		if t.untold.Set(*p, false); !t.isUnowned(p) {
+			tell(*p)
+		}
 	}
 	return path, t.paths.Set(*p, path)
 }

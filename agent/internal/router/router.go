@@ -81,7 +81,7 @@ type Counters struct {
 	composer.Counters
 	Sent, Received, Malformed, Unknown uint64
 	// Verified counts the units of work that the queue has run, and Bypassed the
-	// packet sets that a failure has taken past it.
+	// packet sets that have been taken past it.
 	Verified, Bypassed uint64
 }
 
@@ -206,7 +206,7 @@ func (r *Router) SetInterfaces(all []netif.Interface) {
 func (r *Router) Settle(now time.Time) Output {
 	planes := slices.Sorted(maps.Keys(r.tables))
 	if r.neighbors == nil {
-		r.work.failure = true
+		r.work.urgent = true
 		r.neighbors = adjacency.New(r.interfaces, r.peers)
 		for _, t := range r.tables {
 			t.SetNeighbors(r.neighbors)
@@ -231,10 +231,10 @@ func (r *Router) Settle(now time.Time) Output {
 	composed := r.composer.Settle(now)
 	for changes := range wire.Batches(composed.Offers) {
 		r.broadcast("", &wire.Offers{Entries: changes})
-		r.bypass(now, changes)
+		r.bypass(changes)
 		r.noteOffers(changes)
 	}
-	r.work.failure = false
+	r.work.urgent = false
 	r.trackCover(now, composed.Moves)
 	r.greet(now, planes)
 	for _, m := range slices.Concat(owners.Send, composed.Send) {

@@ -74,7 +74,7 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 		}
 		return r.table(m.Plane).Receive(from, m.Entries)
 	case *wire.Offers:
-		r.work.failure = r.work.failure || slices.ContainsFunc(m.Entries, isBroken)
+		r.work.urgent = r.work.urgent || slices.ContainsFunc(m.Entries, isBroken)
 		return r.composer.Receive(from, m)
 	case *wire.Probe, *wire.Claim:
 		return r.composer.Receive(from, m)

@@ -22,10 +22,8 @@ type work struct {
 	planes []ident.Plane
 	tables []*verify.Table
 	cover  cover
-	// failure is set if a link may have failed since the last Settle.
-	failure bool
-	// bypassed is when work last bypassed the queue, until the composer has seen it.
-	bypassed *time.Time
+	// urgent is set if a link may have failed since the last Settle.
+	urgent bool
 }
 
 // resetWork must follow a change of the planes or the budget.
@@ -46,11 +44,10 @@ func (r *Router) resetWork() {
 // verify does as much verification as the slot has room for.
 func (r *Router) verify(now time.Time) {
 	w := &r.work
-	w.bypassed = nil
 	if w.queue == nil {
 		for rank, t := range w.tables {
 			for changes := range t.Settle() {
-				r.announce(rank, changes)
+				r.spread(rank, changes)
 			}
 		}
 		return
@@ -75,7 +72,7 @@ func (r *Router) verify(now time.Time) {
 		}
 	}
 	for rank := range changes {
-		r.announce(rank, changes[rank])
+		r.spread(rank, changes[rank])
 	}
 }
 
@@ -98,10 +95,13 @@ func (r *Router) fillQueue() {
 }
 
 // bypass verifies at once, in every plane, the packets whose offer a failure has
-// changed. The composer has acted on the failure already, by fresh verdicts.
-func (r *Router) bypass(now time.Time, offers []wire.Entry[wire.Offer]) {
+// changed. The composer has just chosen for them by fresh verdicts, and need not again.
+//
+// So it does when offers change by the thousand, as at a start. That round is long in
+// any case, and neighbours that had the offers without the paths would choose twice.
+func (r *Router) bypass(offers []wire.Entry[wire.Offer]) {
 	w := &r.work
-	if w.queue == nil || !w.failure {
+	if w.urgent = w.urgent || len(offers) == wire.MaxBoxes; w.queue == nil || !w.urgent {
 		return
 	}
 	boxes := make([]headerspace.Box, len(offers))
@@ -109,11 +109,9 @@ func (r *Router) bypass(now time.Time, offers []wire.Entry[wire.Offer]) {
 		boxes[i] = e.Box
 	}
 	for rank, t := range w.tables {
-		changes, _ := t.Verify(boxes, nil)
-		r.announce(rank, changes)
+		r.announce(rank, t.CatchUp(boxes))
 	}
 	r.counters.Bypassed += uint64(len(boxes))
-	w.bypassed = new(now)
 }
 
 func isBroken(e wire.Entry[wire.Offer]) bool {
@@ -121,22 +119,23 @@ func isBroken(e wire.Entry[wire.Offer]) bool {
 	return fate == paths.LinkDown || fate == paths.Silent
 }
 
-// announce tells the composer and the neighbours of a plane's new paths.
-func (r *Router) announce(rank int, changes []wire.Entry[paths.Path]) {
+// spread tells the composer and the neighbours of a plane's new paths.
+func (r *Router) spread(rank int, changes []wire.Entry[paths.Path]) {
 	for _, e := range changes {
 		r.composer.Touch(e.Box)
 	}
+	r.announce(rank, changes)
+}
+
+func (r *Router) announce(rank int, changes []wire.Entry[paths.Path]) {
 	for part := range slices.Chunk(changes, wire.MaxBoxes) {
 		r.broadcast("", &wire.Paths{Plane: r.work.planes[rank], Entries: part})
 	}
 }
 
 func (w *work) deadline() (time.Time, bool) {
-	switch {
-	case w.queue == nil:
+	if w.queue == nil {
 		return time.Time{}, false
-	case w.bypassed != nil:
-		return *w.bypassed, true
 	}
 	return w.queue.Deadline()
 }

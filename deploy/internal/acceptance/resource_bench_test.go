@@ -29,6 +29,9 @@ func BenchmarkFailOverUnderChurn(b *testing.B) {
 						n.fill(route[0], "static", prefixes, route[1])
 					}
 					n.reload("c", func(c *lab.Config) { c.Prefixes = append(c.Prefixes, prefixes...) })
+					for _, r := range []string{"a", "b", "d"} {
+						n.awaitMetric(r, `plane_carried_sets{plane="static"}`, float64(len(prefixes)+6))
+					}
 				}
 				scripts := map[string]string{"a": n.churn("a", prefixes, "b", "c"), "b": n.churn("b", prefixes, "d", "a")}
 				var quiet, busy []time.Duration
