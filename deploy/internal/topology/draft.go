@@ -122,6 +122,16 @@ func (d *draft) join(e edge) error {
 	return nil
 }
 
+// weightAttribute passes over a weight of 0, which the formats with attributes
+// allow, as for the distance between two routers in one place.
+func (d *draft) weightAttribute(line int, weight string) string {
+	if w, err := strconv.ParseFloat(weight, 64); err == nil && w == 0 {
+		d.note(line, "took the weight 0 as 1")
+		return ""
+	}
+	return weight
+}
+
 func (d *draft) weight(e edge) (float64, error) {
 	weight, err := strconv.ParseFloat(cmp.Or(strings.TrimSpace(e.weight), "1"), 64)
 	if err != nil || !(weight >= minWeight && weight <= maxWeight) {

@@ -92,6 +92,35 @@ func TestXMLInTheEncodingThatItDeclares(t *testing.T) {
 	}
 }
 
+func TestGMLInLatin1(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "net")
+	if err := os.WriteFile(file, []byte("# \xa9\ngraph [node [id 1 label \"Z\xfcrich\"] node [id 2] edge [source 1 target 2]]"), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if got := load(t, file).Routers[0].Label; got != "Zürich" {
+		t.Errorf("the label is %q", got)
+	}
+}
+
+func TestAWeightAttributeMayBeZero(t *testing.T) {
+	want := &Graph{Routers: []Router{{"1", ""}, {"2", ""}}, Links: []Link{{0, 1, 1, 1}}, Notes: []string{"net:1: took the weight 0 as 1"}}
+	for _, text := range []string{
+		`graph [node [id 1] node [id 2] edge [source 1 target 2 weight 0]]`,
+		`{"type": "NetworkGraph", "nodes": [{"id": 1}, {"id": 2}], "links": [{"source": 1, "target": 2, "cost": 0}]}`,
+		`<graphml><key id="w" attr.name="weight"><default>0.0</default></key><graph><node id="1"/><node id="2"/><edge source="1" target="2"/></graph></graphml>`,
+	} {
+		if diff := cmp.Diff(want, parse(t, text)); diff != "" {
+			t.Errorf("%s\n%s", text, diff)
+		}
+	}
+}
+
+func TestAnEdgeListMayStartLikeMarkup(t *testing.T) {
+	if diff := cmp.Diff([]Router{{"b-x-b", "<b>x</b>"}, {"c", ""}}, parse(t, "<b>x</b> c\n").Routers); diff != "" {
+		t.Error(diff)
+	}
+}
+
 func TestNotesAreBounded(t *testing.T) {
 	notes := parse(t, "a b\n"+strings.Repeat("a a\n", maxNotes+5)).Notes
 	if len(notes) != maxNotes+1 || notes[maxNotes] != "net: and 5 more notes" {

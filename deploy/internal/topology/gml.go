@@ -22,7 +22,7 @@ func readGML(d *draft, text string) error {
 	}
 	directed := graph.value("directed") == "1"
 	for e := range graph.all("edge") {
-		if err := d.join(edge{e.line, e.value("source"), e.value("target"), e.value(weightKeys...), directed}); err != nil {
+		if err := d.join(edge{e.line, e.value("source"), e.value("target"), d.weightAttribute(e.line, e.value(weightKeys...)), directed}); err != nil {
 			return err
 		}
 	}

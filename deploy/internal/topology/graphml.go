@@ -5,23 +5,9 @@ import (
 	"encoding/xml"
 	"errors"
 	"io"
-	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
-
-	"golang.org/x/text/encoding/charmap"
 )
-
-var declaresLatin1 = regexp.MustCompile(`(?i)^\s*<\?xml[^>]*encoding\s*=\s*["'](iso-8859-1|latin-?1|windows-1252)["']`)
-
-// fromDeclaredEncoding turns XML that says that it is in Latin-1 into UTF-8.
-func fromDeclaredEncoding(raw []byte) []byte {
-	if !utf8.Valid(raw) && declaresLatin1.Match(raw) {
-		raw, _ = charmap.Windows1252.NewDecoder().Bytes(raw) // A byte that it lacks is marked, and refused later.
-	}
-	return raw
-}
 
 func readGraphML(d *draft, text string) error {
 	root, err := parseXML(d, text)
@@ -77,7 +63,8 @@ func (g *graphML) read(graph *element) error {
 			own := e.value("@directed")
 			g.edges = append(g.edges, edge{
 				line: e.line, from: e.value("@source"), to: e.value("@target"),
-				weight: cmp.Or(g.data(e).value(weightKeys...), g.defaultWeight), directed: own == "true" || own == "" && directed,
+				weight:   g.weightAttribute(e.line, cmp.Or(g.data(e).value(weightKeys...), g.defaultWeight)),
+				directed: own == "true" || own == "" && directed,
 			})
 		}
 		if err != nil {

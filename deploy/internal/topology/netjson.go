@@ -41,7 +41,7 @@ func readNetJSON(d *draft, text string) error {
 			continue
 		}
 		seen[ends] = true
-		if err := d.join(edge{l.line, from, to, l.value(weightKeys...), true}); err != nil {
+		if err := d.join(edge{l.line, from, to, d.weightAttribute(l.line, l.value(weightKeys...)), true}); err != nil {
 			return err
 		}
 	}

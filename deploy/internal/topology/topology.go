@@ -62,7 +62,7 @@ func Load(source string) (*Graph, error) {
 	if len(raw) > MaxFileSize {
 		return nil, textfile.Errorf(source, 0, "the file is larger than the limit of %d bytes", MaxFileSize)
 	}
-	text, err := textfile.Decode(source, fromDeclaredEncoding(raw))
+	text, err := textfile.Decode(source, fromLatin1(raw))
 	if err != nil {
 		return nil, err
 	}
