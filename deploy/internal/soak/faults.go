@@ -69,6 +69,18 @@ func (d *dealer) shuffle() {
 	d.random.Shuffle(len(d.deck), func(i, j int) { d.deck[i], d.deck[j] = d.deck[j], d.deck[i] })
 }
 
+// interval is the time to the next step. Half are none, so that faults meet routers that
+// are still busy, and a few outlast the agents' grace and the planes' timers.
+func (d *dealer) interval() time.Duration {
+	switch n := d.random.IntN(150); {
+	case n == 0:
+		return 12 * time.Second
+	case n%2 == 0:
+		return 0
+	}
+	return time.Duration(d.random.Int64N(int64(600 * time.Millisecond)))
+}
+
 func (d *dealer) router() ident.Router { return pick(d.random, d.plan.Routers).Name }
 
 func (d *dealer) carrier() fault {

@@ -22,8 +22,8 @@ const (
 
 	// A soak is a number of acts, each of which ends in a rest.
 	fewestActs, usualAct = 4, 2 * time.Minute
-	// mostStanding bounds the faults that overlap, and longestPause the time between two steps.
-	mostStanding, longestPause = 4, 600 * time.Millisecond
+	// mostStanding bounds the faults that overlap.
+	mostStanding = 4
 )
 
 var families = []lab.Family{lab.IPv4, lab.IPv6}
@@ -166,8 +166,7 @@ func (s *Soak) act(ctx context.Context, number int, early bool, length time.Dura
 			s.journal.report.Faults[f.kind]++
 			standing = append(standing, f)
 		}
-		// Every other pause is none, so that faults also meet routers that are still busy.
-		if err := sleep(ctx, time.Duration(d.random.Int64N(int64(2*longestPause)))-longestPause); err != nil {
+		if err := sleep(ctx, min(d.interval(), time.Until(end))); err != nil {
 			return err
 		}
 	}
