@@ -247,7 +247,7 @@ func (m *matter) review() {
 }
 
 // aim points the route at a neighbour, by its soundest link, and of those the one in
-// use. Only a parallel link can be the standby. It reports whether there is a live link.
+// use. Only a parallel link can be the standby. It reports whether one is live.
 func (m *matter) aim(next ident.Router) bool {
 	links := m.neighbors.LinksTo(next, m.piece.Family())
 	if len(links) == 0 {

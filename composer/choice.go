@@ -29,10 +29,17 @@ type question struct {
 	weakPlanes paths.Planes
 }
 
-// A filter narrows a choice to some of the candidates.
-type filter func(l adjacency.Link, tail paths.Path) bool
+// A filter narrows a choice to some of the candidates. The zero filter allows all.
+type filter struct {
+	// It refuses the link from near to far, one of our interfaces, and some routers.
+	near, far ident.Router
+	ifIndex   ident.IfIndex
+	movers    ident.Group
+}
 
-func anyLink(adjacency.Link, paths.Path) bool { return true }
+func (f *filter) allows(l adjacency.Link, tail paths.Path) bool {
+	return l.IfIndex != f.ifIndex && (f.far == "" || tail.After(f.near) != f.far) && !tail.Meets(f.movers)
+}
 
 // A ranking finds the least weak of the candidates, and among those the first.
 type ranking struct {
@@ -55,7 +62,7 @@ func (c *Composer) choose(q question, allowed filter) (candidate, bool) {
 func (r *ranking) candidate(l adjacency.Link, step Step, plane ident.Plane) (candidate, bool) {
 	o := r.offers.At(l.Neighbor, r.piece)
 	return candidate{l, o.Path, r.weaknessBy(l, o), step, plane}, !o.Held && verify.Judge(o.Path, r.question.owners) == verify.OK &&
-		!o.Path.Has(r.self) && !o.Path.Meets(r.avoid) && o.Path.Len() < paths.MaxRouters && r.allowed(l, o.Path)
+		!o.Path.Has(r.self) && !o.Path.Meets(r.avoid) && o.Path.Len() < paths.MaxRouters && r.allowed.allows(l, o.Path)
 }
 
 // enter ranks a candidate, and reports whether no later one can win.
@@ -134,17 +141,11 @@ func (r *ranking) repair() {
 // ends at a failed link. It refuses an offer that crosses that link, and one that
 // may have done so since it was made.
 func escapes(dead paths.Path, movers ident.Group) filter {
-	far := dead.Last()
-	near := dead.Before(far)
-	return func(_ adjacency.Link, tail paths.Path) bool {
-		return tail.After(near) != far && !tail.Meets(movers)
-	}
+	return filter{near: dead.Before(dead.Last()), far: dead.Last(), movers: movers}
 }
 
 // backs returns the filter for the standby behind a route, which the kernel takes
 // with no handshake when the route's interface loses carrier.
 func backs(via adjacency.Link, movers ident.Group) filter {
-	return func(l adjacency.Link, tail paths.Path) bool {
-		return l.IfIndex != via.IfIndex && !tail.Meets(movers)
-	}
+	return filter{ifIndex: via.IfIndex, movers: movers}
 }

@@ -48,7 +48,7 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 			s.confirmed = false
 		}
 	}
-	if best, ok := c.choose(q, anyLink); ok {
+	if best, ok := c.choose(q, filter{}); ok {
 		c.approach(s, best)
 	} else {
 		s.probe, s.withdrawn = probe{}, true

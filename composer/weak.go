@@ -18,10 +18,14 @@ const regradeDelay = time.Millisecond
 func (c *Composer) regrade(old, t *adjacency.Table) {
 	c.wary = c.wary || !t.IsSound()
 	for _, all := range headerspace.Everything() {
-		for _, l := range t.Links(all.Family()) {
-			c.regraded = c.regraded || old.Weakness(l, true) != t.Weakness(l, true) || old.Weakness(l, false) != t.Weakness(l, false)
+		f := all.Family()
+		for _, l := range t.Links(f) {
+			changed := old.Weakness(l, true) != t.Weakness(l, true) || old.Weakness(l, false) != t.Weakness(l, false)
+			// A plane's path turns weak, too, with the loss of a sound link that stood in.
+			c.regraded = c.regraded || changed ||
+				t.Weakness(l, false) != paths.Sound && len(t.LinksTo(l.Neighbor, f)) < len(old.LinksTo(l.Neighbor, f))
 		}
-		c.bereft = c.bereft || len(t.Links(all.Family())) < len(old.Links(all.Family()))
+		c.bereft = c.bereft || len(t.Links(f)) < len(old.Links(f))
 	}
 }
 
