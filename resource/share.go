@@ -2,6 +2,7 @@ package resource
 
 import (
 	"cmp"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -145,11 +146,13 @@ func (s *Share) keep(stop chan struct{}) {
 
 func (s *Share) apply() {
 	wanted := s.wanted.Load()
-	if s.cgroup != nil {
-		_ = s.cgroup.set(wanted.Limits, wanted.spare) // A limit below what is in use waits for a restart.
-	}
+	// Version 1 refuses a limit below what is in use, where version 2 kills.
+	over := s.cgroup != nil && errors.Is(s.cgroup.set(wanted.Limits, wanted.spare), unix.EBUSY)
 	for pid, l := range s.leaders {
 		switch {
+		case over:
+			l.killed = true
+			_ = unix.Kill(-pid, unix.SIGKILL)
 		case l.reversible && wanted.spare:
 			_ = renice(pid, 2*niceness)
 		case l.niced:

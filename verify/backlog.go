@@ -75,21 +75,25 @@ func (t *Table) narrow(p *headerspace.Box) {
 
 // Verify brings the paths of some packets up to date, and appends the update for
 // the neighbours to changes. It also returns the share of the sets that are delivered.
-func (t *Table) Verify(boxes []headerspace.Box, changes []wire.Entry[paths.Path]) ([]wire.Entry[paths.Path], float64) {
-	return t.verify(boxes, changes, t.onProposal)
+// The sets beyond a limit stay stale: later inputs may have split a class finely.
+func (t *Table) Verify(boxes []headerspace.Box, limit int, changes []wire.Entry[paths.Path]) ([]wire.Entry[paths.Path], float64) {
+	return t.verify(boxes, limit, changes, t.onProposal)
 }
 
 // CatchUp is Verify for packets that the caller has looked up since the last input, and
 // so need not hear of through OnProposal.
 func (t *Table) CatchUp(boxes []headerspace.Box) []wire.Entry[paths.Path] {
-	changes, _ := t.verify(boxes, nil, func(headerspace.Box) {})
+	changes, _ := t.verify(boxes, math.MaxInt, nil, func(headerspace.Box) {})
 	return changes
 }
 
-func (t *Table) verify(boxes []headerspace.Box, changes []wire.Entry[paths.Path], tell func(headerspace.Box)) ([]wire.Entry[paths.Path], float64) {
+func (t *Table) verify(boxes []headerspace.Box, limit int, changes []wire.Entry[paths.Path], tell func(headerspace.Box)) ([]wire.Entry[paths.Path], float64) {
 	var sets, delivered float64
 	for _, b := range boxes {
 		for p := range b.Pieces() {
+			if sets >= float64(limit) {
+				break
+			}
 			if !t.stale.At(p) {
 				continue
 			}

@@ -20,7 +20,7 @@ func TestADeferringTableAgreesWithOneThatSettles(t *testing.T) {
 		work := func(dropped float64) {
 			for _, class := range lazy.Cut(1+random.IntN(4), true, nil) {
 				if random.Float64() >= dropped {
-					changes, _ := lazy.Verify(class.Boxes, nil)
+					changes, _ := lazy.Verify(class.Boxes, 1+random.IntN(4), nil)
 					for _, e := range changes {
 						told.Set(e.Box, e.Value)
 					}

@@ -231,10 +231,10 @@ func (r *Router) Settle(now time.Time) Output {
 	composed := r.composer.Settle(now)
 	for changes := range wire.Batches(composed.Offers) {
 		r.broadcast("", &wire.Offers{Entries: changes})
-		r.bypass(changes)
+		r.bypass(now, changes)
 		r.noteOffers(changes)
 	}
-	r.work.urgent = false
+	r.work.urgent, r.work.bulk = false, false
 	r.trackCover(now, composed.Moves)
 	r.greet(now, planes)
 	for _, m := range slices.Concat(owners.Send, composed.Send) {

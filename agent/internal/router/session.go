@@ -71,10 +71,13 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 		}
 		for _, e := range m.Entries {
 			r.composer.TouchHeard(e.Box)
+			if isBroken(e.Value) {
+				r.work.hit, r.work.hitAt = append(r.work.hit, e.Box), now
+			}
 		}
 		return r.table(m.Plane).Receive(from, m.Entries)
 	case *wire.Offers:
-		r.work.urgent = r.work.urgent || slices.ContainsFunc(m.Entries, isBroken)
+		r.work.urgent = r.work.urgent || slices.ContainsFunc(m.Entries, func(e wire.Entry[wire.Offer]) bool { return isBroken(e.Value.Path) })
 		return r.composer.Receive(from, m)
 	case *wire.Probe, *wire.Claim:
 		return r.composer.Receive(from, m)

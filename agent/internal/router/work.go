@@ -2,6 +2,7 @@ package router
 
 import (
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -24,6 +25,12 @@ type work struct {
 	cover  cover
 	// urgent is set if a link may have failed since the last Settle.
 	urgent bool
+	// bulk is set once this Settle has changed a whole message of offers.
+	bulk bool
+	// hit holds the packets that a failure has affected, as of a time. The next Settle
+	// verifies them whatever the budget.
+	hit   []headerspace.Box
+	hitAt time.Time
 }
 
 // resetWork must follow a change of the planes or the budget.
@@ -44,7 +51,8 @@ func (r *Router) resetWork() {
 // verify does as much verification as the slot has room for.
 func (r *Router) verify(now time.Time) {
 	w := &r.work
-	if w.queue == nil {
+	hit := w.hit
+	if w.hit = nil; w.queue == nil {
 		for rank, t := range w.tables {
 			for changes := range t.Settle() {
 				r.spread(rank, changes)
@@ -53,9 +61,12 @@ func (r *Router) verify(now time.Time) {
 		return
 	}
 
-	for _, t := range w.tables {
+	for rank, t := range w.tables {
 		t.Defer()
+		changes, _ := t.Verify(hit, math.MaxInt, nil)
+		r.spread(rank, changes)
 	}
+	r.counters.Bypassed += uint64(len(hit))
 	w.queue.SetNeeded(w.cover.needed)
 	changes := make([][]wire.Entry[paths.Path], len(w.tables))
 	for {
@@ -66,7 +77,7 @@ func (r *Router) verify(now time.Time) {
 		}
 		for _, j := range jobs {
 			var right float64
-			changes[j.Plane], right = w.tables[j.Plane].Verify(j.Class, changes[j.Plane])
+			changes[j.Plane], right = w.tables[j.Plane].Verify(j.Class, 2*j.Demand, changes[j.Plane])
 			w.queue.Learn(j, right)
 			r.counters.Verified += uint64(j.Demand)
 		}
@@ -94,19 +105,23 @@ func (r *Router) fillQueue() {
 	}
 }
 
-// bypass verifies at once, in every plane, the packets whose offer a failure has
-// changed. The composer has just chosen for them by fresh verdicts, and need not again.
+// bypass takes past the queue, in every plane, the packets whose offer a failure has
+// changed. That is for the next Settle, so that the kernel and the offers come first.
 //
-// So it does when offers change by the thousand, as at a start. That round is long in
-// any case, and neighbours that had the offers without the paths would choose twice.
-func (r *Router) bypass(offers []wire.Entry[wire.Offer]) {
+// When offers change by the thousand, as at a start, it verifies them now. The round is
+// long in any case, and neighbours that had the offers alone would choose twice.
+func (r *Router) bypass(now time.Time, offers []wire.Entry[wire.Offer]) {
 	w := &r.work
-	if w.urgent = w.urgent || len(offers) == wire.MaxBoxes; w.queue == nil || !w.urgent {
+	if w.bulk = w.bulk || len(offers) == wire.MaxBoxes; w.queue == nil || !w.urgent && !w.bulk {
 		return
 	}
 	boxes := make([]headerspace.Box, len(offers))
 	for i, e := range offers {
 		boxes[i] = e.Box
+	}
+	if w.urgent {
+		w.hit, w.hitAt = append(w.hit, boxes...), now
+		return
 	}
 	for rank, t := range w.tables {
 		r.announce(rank, t.CatchUp(boxes))
@@ -114,10 +129,7 @@ func (r *Router) bypass(offers []wire.Entry[wire.Offer]) {
 	r.counters.Bypassed += uint64(len(boxes))
 }
 
-func isBroken(e wire.Entry[wire.Offer]) bool {
-	fate := e.Value.Path.Fate()
-	return fate == paths.LinkDown || fate == paths.Silent
-}
+func isBroken(p paths.Path) bool { return p.Fate() == paths.LinkDown || p.Fate() == paths.Silent }
 
 // spread tells the composer and the neighbours of a plane's new paths.
 func (r *Router) spread(rank int, changes []wire.Entry[paths.Path]) {
@@ -136,6 +148,9 @@ func (r *Router) announce(rank int, changes []wire.Entry[paths.Path]) {
 func (w *work) deadline() (time.Time, bool) {
 	if w.queue == nil {
 		return time.Time{}, false
+	}
+	if len(w.hit) > 0 {
+		return w.hitAt, true
 	}
 	return w.queue.Deadline()
 }

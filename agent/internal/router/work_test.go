@@ -153,7 +153,7 @@ func TestAFailureBypassesTheQueueAndUsesNoStaleVerdict(t *testing.T) {
 	if got := r.assignment(last); got.Via.Neighbor != "d" || got.Step != composer.Proposed {
 		t.Errorf("after the failure the assignment is %+v, want d as a mere proposal", got)
 	}
-	broken := slices.ContainsFunc(announced(t, out, "left"), func(e wire.Entry[paths.Path]) bool {
+	broken := slices.ContainsFunc(announced(t, a.Settle(r.now), "left"), func(e wire.Entry[paths.Path]) bool {
 		return e.Box == headerspace.To(last) && e.Value.Fate() == paths.LinkDown
 	})
 	if !broken || len(out.Routes) < len(r.ofC()) || a.Needed() != 2 {
