@@ -80,6 +80,10 @@ func Run(ctx context.Context, o Options) error {
 		}, time.Now()),
 		inbox: make(chan func(), inboxSize), planes: map[ident.Plane]*plane{},
 	}
+	if err := l.handout.replace(cfg.Text); err != nil {
+		return fmt.Errorf("handing the policy to the controller: %w", err)
+	}
+	defer l.handout.close()
 	l.note(report.Event{Kind: report.AgentEvent, Text: fmt.Sprintf("%s started, and adopted %d entries from the kernel", cfg.Name, len(inherited))})
 	l.warn(cfg)
 	l.configureLinks()

@@ -43,6 +43,7 @@ type loop struct {
 	interfaces []netif.Interface
 	planes     map[ident.Plane]*plane
 	shares     shares
+	handout    handout
 	inbox      chan func()
 	workers    sync.WaitGroup
 

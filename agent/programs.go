@@ -13,7 +13,7 @@ func (l *loop) programs(p config.Plane) []cp.Command {
 	case p.OLSR != nil:
 		return []cp.Command{olsrCommand(l.cfg, p.OLSR, l.keys...)}
 	case p.OpenFlow != nil:
-		return openFlowCommands(l.cfg, p, l.keys)
+		return openFlowCommands(l.cfg, p, l.keys, l.handout.path)
 	case len(p.Command) > 0:
 		return []cp.Command{{Argv: p.Command}}
 	}

@@ -56,6 +56,9 @@ func (l *loop) reload(ctx context.Context, file string, cfg *config.Config, keys
 	l.port.SetHello(cfg.Hello)
 	l.router.Configure(time.Now(), settings(cfg))
 	l.configureLinks()
+	if err := l.handout.replace(cfg.Text); err != nil {
+		l.note(report.Event{Kind: report.ProblemEvent, Text: "the controller keeps its old policy: " + err.Error()})
+	}
 	for _, p := range cfg.Planes {
 		if p.OpenFlow != nil {
 			l.hangUp(p.Name, controllerCommand)

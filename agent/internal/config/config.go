@@ -31,8 +31,8 @@ const (
 
 // A Config is a whole, valid configuration with its defaults filled in.
 type Config struct {
-	// File is the one that was read.
-	File string
+	// Text is what was read, and is kept only for a controller that runs here.
+	Text string
 	Name ident.Router
 	// Interfaces holds patterns as path.Match reads them.
 	Interfaces []string
@@ -69,7 +69,7 @@ func Parse(file, text string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{File: file, Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second, Radio: flood.DefaultRadio()}
+	c := &Config{Listen: DefaultListen, Hello: 100 * time.Millisecond, Repair: true, Grace: 10 * time.Second, Radio: flood.DefaultRadio()}
 	insecure := false
 	err = root.fields(c.readers(&insecure, c.policy))
 	switch {
@@ -90,6 +90,9 @@ func Parse(file, text string) (*Config, error) {
 	}
 	if err := cmp.Or(c.checkOLSR(root), c.checkOpenFlow(), c.checkQualityFeed()); err != nil {
 		return nil, err
+	}
+	if slices.ContainsFunc(c.Planes, func(p Plane) bool { return p.OpenFlow != nil && p.OpenFlow.Hosted != nil }) {
+		c.Text = text
 	}
 	return c, nil
 }

@@ -65,7 +65,7 @@ func TestLoadHoweverItWasSaved(t *testing.T) {
 		"pasted from a page": strings.ReplaceAll(example, " ", "\u00a0"), "markers": "---\n" + example + "---\n",
 	} {
 		got, err := Load(write(t, t.TempDir(), "f", text))
-		if diff := cmp.Diff(want, got, cmpopts.IgnoreUnexported(Config{}, Resources{}), cmpopts.IgnoreFields(Config{}, "File"), cmpopts.EquateComparable(netip.Prefix{})); diff != "" {
+		if diff := cmp.Diff(want, got, cmpopts.IgnoreUnexported(Config{}, Resources{}), cmpopts.EquateComparable(netip.Prefix{})); diff != "" {
 			t.Errorf("%s: %v\n%s", name, err, diff)
 		}
 	}

@@ -3,6 +3,7 @@ package acceptance
 import (
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 	"syscall"
 	"testing"
@@ -144,6 +145,13 @@ func TestControllerHonoursThePolicyAndIsNotDenied(t *testing.T) {
 		if n.bundled("a", "controller") != controller {
 			t.Error("a reload has restarted the controller")
 		}
+
+		// A file that the agent has refused does not keep the controller from restarting.
+		must(t, os.WriteFile(n.router("a").Config, []byte("planes: ["), 0o644))
+		n.hangUp("a", "refused")
+		n.kill("a", "controller")
+		n.cut("g", "d")
+		n.awaitTrace("a", query+"5010", "delivered by sdn: a c f g e; sdn ok;")
 	})
 }
 
