@@ -1,22 +1,20 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"net"
 	"net/netip"
-	"runtime"
 	"slices"
 	"testing"
 	"time"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/nettest"
+	"github.com/magnalium/magnalium/internal/nettest/packetcost"
 	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/rtnl"
 	"github.com/magnalium/magnalium/internal/rtnl/rtnltest"
@@ -25,7 +23,6 @@ import (
 const (
 	benchPrefixes     = 10_000
 	benchRequirements = 1000
-	benchFrames       = 1024
 )
 
 // A bench is a router that forwards benchPrefixes from a to b.
@@ -39,15 +36,12 @@ func inEachBenchFamily(b *testing.B, body func(*testing.B, bench)) {
 	for _, name := range []string{"IPv4", "IPv6"} {
 		r.family = families[name]
 		host := map[string]func(int) netip.Prefix{"IPv4": rtnltest.Host, "IPv6": rtnltest.Host6}[name]
-		must(b, netlink.NeighSet(&netlink.Neigh{LinkIndex: int(r.b.Index), IP: net.ParseIP(r.gateway), HardwareAddr: nobody, State: netlink.NUD_PERMANENT}))
+		must(b, netlink.NeighSet(&netlink.Neigh{LinkIndex: int(r.b.Index), IP: net.ParseIP(r.gateway), HardwareAddr: packetcost.Nobody, State: netlink.NUD_PERMANENT}))
 		r.Apply(hosts(benchPrefixes, host, r.forward(r.b)))
 		b.Run(name, func(b *testing.B) { body(b, bench{r, host}) })
 		r.Apply(hosts(benchPrefixes, host, route.Entry{}))
 	}
 }
-
-// nobody is an address that no link has, so a frame to it is dropped as it arrives.
-var nobody = net.HardwareAddr{2, 0, 0, 0, 0, 1}
 
 var requirementKinds = []string{"denied-ports", "selected-ports", "selected-sources", "mixed"}
 
@@ -147,7 +141,7 @@ func BenchmarkForward(b *testing.B) {
 		for _, kind := range requirementKinds {
 			b.Run(kind, func(b *testing.B) {
 				p, add, remove := r.requirements(kind, 1000)
-				flows := map[string]int{"one": 1, "many": benchFrames}
+				flows := map[string]int{"one": 1, "many": packetcost.MaxFlows}
 				var sender []float64
 				without, with := map[string][]float64{}, map[string][]float64{}
 				measure := func(costs map[string][]float64) {
@@ -164,10 +158,10 @@ func BenchmarkForward(b *testing.B) {
 					r.Enforce(Policy{}, remove)
 					r.awaitNoIndex(b)
 				}
-				s := median(sender)
+				s := packetcost.Median(sender)
 				b.ReportMetric(s, "ns/sender")
 				for name := range flows {
-					bare, policed := median(without[name]), median(with[name])
+					bare, policed := packetcost.Median(without[name]), packetcost.Median(with[name])
 					b.ReportMetric(1e6/bare, "kpps-bare/"+name)
 					b.ReportMetric(100*bare/policed, "%kept/"+name)
 					b.ReportMetric(100*(bare-s)/(policed-s), "%kept-net/"+name)
@@ -177,72 +171,32 @@ func BenchmarkForward(b *testing.B) {
 	})
 }
 
-func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
-
-// frame returns a small datagram to a destination that the policy names, with a
-// source and ports that lie between those that it names.
-func (r bench) frame(to net.HardwareAddr, random *rand.Rand) []byte {
-	between := func() int { return 1001 + 2*random.IntN(benchRequirements-1) }
-	src, dst := r.source(between()).Addr(), r.host(random.IntN(benchPrefixes)).Addr()
-	header := slices.Concat([]byte{0x86, 0xdd, 0x60, 0, 0, 0, 0, 26, unix.IPPROTO_UDP, 64}, src.AsSlice(), dst.AsSlice())
-	if dst.Is4() {
-		header = slices.Concat([]byte{8, 0, 0x45, 0, 0, 46, 0, 0, 0x40, 0, 64, unix.IPPROTO_UDP, 0, 0}, src.AsSlice(), dst.AsSlice())
-		sum := 0
-		for word := range slices.Chunk(header[2:], 2) {
-			sum += int(binary.BigEndian.Uint16(word))
-		}
-		binary.BigEndian.PutUint16(header[12:], ^uint16(sum%0xffff))
-	}
-	udp := make([]byte, 26)
-	for i, v := range []int{between(), between(), len(udp)} {
-		binary.BigEndian.PutUint16(udp[2*i:], uint16(v))
-	}
-	return slices.Concat(to, nobody, header, udp)
-}
-
 // cost returns the nanoseconds that a packet takes, whether it is forwarded or is
-// dropped as it arrives.
+// dropped as it arrives. Each flow is to a destination that the policy names, with a
+// source and ports that lie between those that it names.
 func (r bench) cost(b *testing.B, flows int, forwarded bool) float64 {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
-	must(b, err)
-	defer unix.Close(fd)
-	must(b, errors.Join(unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: r.a.Far.Attrs().Index}), unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)))
-	to, random := nobody, rand.New(rand.NewPCG(1, 2))
+	to, random := packetcost.Nobody, rand.New(rand.NewPCG(1, 2))
 	if forwarded {
 		to = r.a.Near.Attrs().HardwareAddr
 	}
-	messages := make([]struct {
-		unix.Msghdr
-		sent uint32
-	}, benchFrames)
-	var frame []byte
-	for i := range messages {
-		if i < flows {
-			frame = r.frame(to, random)
-		}
-		messages[i].Iov = &unix.Iovec{Base: &frame[0]}
-		messages[i].Iov.SetLen(len(frame))
-		messages[i].SetIovlen(1)
+	between := func() int { return 1001 + 2*random.IntN(benchRequirements-1) }
+	end := func(host netip.Prefix) netip.AddrPort { return netip.AddrPortFrom(host.Addr(), uint16(between())) }
+	frames := make([][]byte, flows)
+	for i := range frames {
+		frames[i] = packetcost.Frame(to, end(r.source(between())), end(r.host(random.IntN(benchPrefixes))))
 	}
 	left := func() uint64 {
 		l, err := netlink.LinkByIndex(int(r.b.Index))
 		must(b, err)
 		return l.Attrs().Statistics.TxPackets
 	}
-	runtime.GC()
-	const bursts = 100
-	before, times := left(), make([]float64, bursts)
-	for i := range times {
-		start := time.Now()
-		if n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), benchFrames, 0, 0, 0); n != benchFrames {
-			b.Fatalf("sent %d: %v", n, errno)
-		}
-		times[i] = float64(time.Since(start).Nanoseconds()) / benchFrames
+	before := left()
+	cost, err := packetcost.Measure(r.a.Far.Attrs().Index, frames)
+	must(b, err)
+	if n := left() - before; forwarded && n < packetcost.Packets {
+		b.Fatalf("%d packets of %d were forwarded", n, packetcost.Packets)
 	}
-	if n := left() - before; forwarded && n < bursts*benchFrames {
-		b.Fatalf("%d packets of %d were forwarded", n, bursts*benchFrames)
-	}
-	return median(times)
+	return cost
 }
 
 // BenchmarkReplace counts the IPv6 lookups that pass over our table while its route is

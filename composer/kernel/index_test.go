@@ -66,7 +66,7 @@ func TestLookupsAgreeWithAModelWhileSelectorsComeAndGo(t *testing.T) {
 	inEachFamily(t, func(t *testing.T, r *rig) {
 		random := rand.New(rand.NewPCG(1, 2))
 		own := netip.MustParsePrefix(r.own)
-		r.Configure(Setup{setup.Interfaces, own.Addr(), own.Addr()})
+		r.Configure(Setup{Interfaces: setup.Interfaces, Source4: own.Addr(), Source6: own.Addr()})
 		source := func(shorter int) netip.Prefix {
 			b := own.Addr().AsSlice()
 			b[len(b)-1] = byte(random.IntN(256))

@@ -149,7 +149,7 @@ func TestPreferredSourceIsUsedOnlyWhileItExists(t *testing.T) {
 			})
 		}
 		r.set(match(r.dst), r.forward(r.a, r.b))
-		r.Configure(Setup{setup.Interfaces, own, own})
+		r.Configure(Setup{Interfaces: setup.Interfaces, Source4: own, Source6: own})
 		awaitSource(2)
 		must(t, netlink.AddrDel(r.sys.Near, rtnltest.Addr(r.own)))
 		awaitSource(0)

@@ -210,7 +210,7 @@ func TestRestartKeepsDenialsAndDigestUntilTheFirstEnforce(t *testing.T) {
 		stays := []headerspace.Match{udpTo(r.anywhere(), 1), udpTo(r.own, 65535), fromSelf}
 		const digest = 0xfedcba9876543210
 		changes := []route.Change{{Match: match(r.cover), Entry: drop}}
-		r.Configure(Setup{setup.Interfaces, self.addr, self.addr})
+		r.Configure(Setup{Interfaces: setup.Interfaces, Source4: self.addr, Source6: self.addr})
 		r.Enforce(Policy{append(stays, udpTo(r.anywhere(), 2)), digest}, changes)
 		must(t, r.Close())
 		want := state(t)
@@ -226,7 +226,7 @@ func TestRestartKeepsDenialsAndDigestUntilTheFirstEnforce(t *testing.T) {
 		if got := r.open(t); !slices.Equal(got, changes) || r.Digest() != digest || state(t) != want || r.Status().Writes != 0 {
 			t.Errorf("adopted %v and digest %x, with %+v, leaving\n%s\nwant\n%s", got, r.Digest(), r.Status(), state(t), want)
 		}
-		r.Configure(Setup{setup.Interfaces, self.addr, self.addr})
+		r.Configure(Setup{Interfaces: setup.Interfaces, Source4: self.addr, Source6: self.addr})
 		r.Apply(changes)
 		sender.reaches(t, self, 4000, 4, 2)
 		r.deny(stays...)

@@ -59,7 +59,7 @@ func TestPacketWithNoSourceIsRoutedAsIfItHadOurs(t *testing.T) {
 			{Match: from(own, match(r.dst)), Entry: r.forward(r.b)},
 			{Match: from(lowest, udpTo(r.dst, 53)), Entry: r.forward(r.c)},
 		})
-		r.Configure(Setup{setup.Interfaces, own.Addr(), own.Addr()})
+		r.Configure(Setup{Interfaces: setup.Interfaces, Source4: own.Addr(), Source6: own.Addr()})
 		r.awaitStatus(t, func(Status) bool { return strings.Contains(state(t), "src "+own.Addr().String()) })
 		check("b")
 		r.set(match(r.dst), r.forward(r.b))
@@ -75,7 +75,7 @@ func TestPacketWithNoSourceIsRoutedAsIfItHadOurs(t *testing.T) {
 		other := netip.PrefixFrom(match(r.cover).Dst.Addr().Next(), own.Bits())
 		must(t, netlink.AddrAdd(r.sys.Near, rtnltest.Addr(other.String())))
 		r.set(match(r.dst), r.forward(r.a))
-		r.Configure(Setup{setup.Interfaces, other.Addr(), other.Addr()})
+		r.Configure(Setup{Interfaces: setup.Interfaces, Source4: other.Addr(), Source6: other.Addr()})
 		r.awaitStatus(t, func(s Status) bool { return rtnltest.Lookup(udpTo(r.dst, 53)) == "a" && s.Rules == ownRules(t) })
 	})
 }

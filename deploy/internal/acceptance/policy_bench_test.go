@@ -12,7 +12,6 @@ import (
 	"syscall"
 	"testing"
 	"time"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -20,6 +19,7 @@ import (
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/nettest/packetcost"
 )
 
 const benchRequirements = 1000
@@ -201,9 +201,7 @@ func (n network) signalAll(sig syscall.Signal) {
 // d discards them unrouted. "net" leaves out the cost of sending, which is measured alone.
 func BenchmarkPolicyForward(b *testing.B) {
 	inEachShape(b, []int{10_000}, func(b *testing.B, p policyBench) {
-		p.ip("c", "neighbor replace %v lladdr 02:00:00:ff:ff:ff dev %s nud permanent", p.gateway("c", "d", lab.IPv4), p.device("c", "d"))
-		p.ip("c", "neighbor replace %v lladdr 02:00:00:ff:ff:ff dev %s nud permanent", p.gateway("c", "d", lab.IPv6), p.device("c", "d"))
-		flows := map[string]int{"one": 1, "many": 1024}
+		flows := map[string]int{"one": 1, "many": packetcost.MaxFlows}
 		costs := map[string][]float64{}
 		measure := func(state string) {
 			p.idle()
@@ -225,7 +223,7 @@ func BenchmarkPolicyForward(b *testing.B) {
 			p.reloadAll(nil)
 			p.awaitText("c", "/neighbors", `"policy":"none"`)
 		}
-		median := func(key string) float64 { return slices.Sorted(slices.Values(costs[key]))[b.N/2] }
+		median := func(key string) float64 { return packetcost.Median(costs[key]) }
 		b.ReportMetric(0, "ns/op")
 		for name := range flows {
 			bare, policed, sender := median("bare"+name), median("policed"+name), median("sender")
@@ -239,71 +237,13 @@ func BenchmarkPolicyForward(b *testing.B) {
 // packetCost returns the nanoseconds that a small datagram to a free port takes, whether
 // c forwards it or discards it as another's.
 func (p policyBench) packetCost(flows int, forwarded bool) float64 {
-	const burst, bursts = 1024, 100
-	link := func(router, neighbor string) (attrs *netlink.LinkAttrs) {
-		must(p.t, p.Netlink(router, func(h *netlink.Handle) error {
-			l, err := h.LinkByName(p.device(router, neighbor))
-			if err == nil {
-				attrs = l.Attrs()
-			}
-			return err
-		}))
-		return attrs
+	random := rand.New(rand.NewPCG(1, 2))
+	destinations := make([]netip.AddrPort, flows)
+	for i := range destinations {
+		dst := p.destinations[random.IntN(len(p.destinations))].Addr()
+		destinations[i] = netip.AddrPortFrom(dst, uint16(benchPort(random.IntN(benchRequirements))+1))
 	}
-	near, to := link("a", "c"), link("c", "a").HardwareAddr
-	if !forwarded {
-		to[3]++
-	}
-	var fd int
-	must(p.t, p.Do("a", func() (err error) {
-		fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
-		return err
-	}))
-	defer unix.Close(fd)
-	must(p.t, errors.Join(unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: near.Index}), unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)))
-
-	random, src := rand.New(rand.NewPCG(1, 2)), p.router("a").Address
-	messages := make([]struct {
-		unix.Msghdr
-		sent uint32
-	}, burst)
-	var frame []byte
-	for i := range messages {
-		if i < flows {
-			dst := p.destinations[random.IntN(len(p.destinations))].Addr()
-			frame = slices.Concat(to, near.HardwareAddr, []byte{8, 0}, smallDatagram(src, dst, benchPort(random.IntN(benchRequirements))+1))
-		}
-		messages[i].Iov = &unix.Iovec{Base: &frame[0]}
-		messages[i].Iov.SetLen(len(frame))
-		messages[i].SetIovlen(1)
-	}
-	before, times := link("c", "d").Statistics.TxPackets, make([]float64, bursts)
-	for i := range times {
-		start := time.Now()
-		if sent, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), burst, 0, 0, 0); sent != burst {
-			p.t.Fatalf("sent %d frames: %v", sent, errno)
-		}
-		times[i] = float64(time.Since(start).Nanoseconds()) / burst
-	}
-	if left := link("c", "d").Statistics.TxPackets - before; forwarded && left < burst*bursts {
-		p.t.Fatalf("%d packets of %d were forwarded", left, burst*bursts)
-	}
-	slices.Sort(times)
-	return times[bursts/2]
-}
-
-// smallDatagram returns the IPv4 packet that fills the shortest Ethernet frame.
-func smallDatagram(src, dst netip.Addr, port int) []byte {
-	const size, header = 46, 20
-	packet := slices.Concat([]byte{0x45, 0, 0, size, 0, 0, 0, 0, 64, unix.IPPROTO_UDP, 0, 0}, src.AsSlice(), dst.AsSlice(), make([]byte, size-header))
-	sum := 0
-	for word := range slices.Chunk(packet[:header], 2) {
-		sum += int(binary.BigEndian.Uint16(word))
-	}
-	for at, v := range map[int]int{10: ^(sum % 0xffff), header: 40_000, header + 2: port, header + 4: size - header} {
-		binary.BigEndian.PutUint16(packet[at:], uint16(v))
-	}
-	return packet
+	return p.transitCost("a", "c", "d", destinations, forwarded)
 }
 
 // routeOfDatagram returns the interface by which this thread's kernel sends an IPv4
