@@ -64,7 +64,7 @@ func TestWeaknessIsThatOfOneLink(t *testing.T) {
 	for _, l := range table.Links(headerspace.IPv6) {
 		got = append(got, fmt.Sprint(table.Weakness(l, false), table.Weakness(l, true)))
 	}
-	if want := "4 4, 0 0, 1 3"; strings.Join(got, ", ") != want || table.IsSound() {
+	if want := "12 12, 0 0, 1 3"; strings.Join(got, ", ") != want || table.IsSound() {
 		t.Errorf("to and through each neighbour: got %q, want %s", got, want)
 	}
 	if !New(interfaces, []Peer{{Neighbor: "b", IfIndex: 1, Addrs: near, Weak: true}}).IsSound() {

@@ -17,8 +17,9 @@ const (
 	UnsteadyLink Weakness = 1
 	// MovingTransit is a moving router that is neither end of the path.
 	MovingTransit Weakness = 2
-	// WeakLink is a link whose quality is below the threshold, or heading there.
-	WeakLink Weakness = 4
+	// WeakLink is a link whose quality is below the threshold, or heading there. It
+	// outweighs a way round by three moving routers.
+	WeakLink Weakness = 12
 	// Weakest is where the sum stops.
 	Weakest Weakness = 63
 )
