@@ -49,11 +49,13 @@ func (p *port) reaches(q *port) bool {
 	return p != q && p.segment == q.segment && !p.segment.silent && p.carrier() && q.carrier() && q.node.powered && wire{p, q}.passes() > 0
 }
 
-func (p *port) mac() netif.MAC { return netif.MAC{2, 0, 0, 0, byte(p.node.id), byte(p.index)} }
+func (p *port) mac() netif.MAC {
+	return netif.MAC{2, 0, 0, byte(p.node.id >> 8), byte(p.node.id), byte(p.index)}
+}
 
 func (p *port) addrs() []netip.Prefix {
 	host, seg := byte(p.node.id+1), p.segment.id
-	addrs := []netip.Prefix{netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 13: byte(seg >> 8), 14: byte(seg), 15: host}), 64)}
+	addrs := []netip.Prefix{netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 12: byte(p.node.id >> 8), 13: byte(seg >> 8), 14: byte(seg), 15: host}), 64)}
 	if p.segment.numbered {
 		addrs = slices.Insert(addrs, 0, netip.PrefixFrom(netip.AddrFrom4([4]byte{172, 16 + byte(seg>>8), byte(seg), host}), 24))
 	}
@@ -99,9 +101,9 @@ func (n *node) wires() []wire {
 // subnet returns the nth prefix of the world's family.
 func (w *world) subnet(n int) netip.Prefix {
 	if w.family == headerspace.IPv4 {
-		return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(n)}), 24)
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(n), byte(n >> 8)}), 24)
 	}
-	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfd, 3: byte(n)}), 64)
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0: 0xfd, 2: byte(n >> 8), 3: byte(n)}), 64)
 }
 
 // addRouter adds a router that owns one prefix.
