@@ -25,6 +25,8 @@ type adjacency struct {
 	since   time.Time
 	// returned means that the same port was an adjacency before.
 	returned bool
+	// excused means that its coming up will be no sign of movement.
+	excused bool
 
 	signal     trend
 	failures   failures
@@ -58,11 +60,17 @@ func (n *Node) admit(now time.Time, p *port, c *candidate, f *wire.Frame) *adjac
 		window:  windowAfter(f.Counter),
 		history: history{known: 1, seq: f.Beacon.Seq, at: now},
 		theirs:  wire.Report{Quality: 1},
+
+		unresolved: unresolved{},
 	}
 	if old := findSender(p.past, f); old != nil {
 		// The hellos of an outage say nothing of the link that has come back.
 		a.history.missed, a.history.known, a.returned = old.history.missed, old.history.known, true
 		n.dropOldReadings(now, a)
+		// A neighbour that sent no hellos while it was silent was paused, not out of range.
+		if a.excused = !old.doubted.IsZero() && int32(f.Beacon.Seq-old.history.seq) < missedHellos; a.excused {
+			n.mobility.retract(linkKey{a.name, p.index}, old.doubted)
+		}
 		p.past = without(p.past, old)
 	}
 	p.strangers = slices.DeleteFunc(p.strangers, func(s Neighbor) bool { return s.Name == a.name })

@@ -165,6 +165,28 @@ func TestFailuresAreSentFirst(t *testing.T) {
 	}
 }
 
+func TestAFailureOvertakesTheTablesForANewcomer(t *testing.T) {
+	for _, lost := range []bool{false, true} {
+		w := budgeted(t, 3, 8000)
+		a, newcomer, other := w.routers[0], w.routers[1], w.routers[2]
+		k, tables := a.open[newcomer.name], make([]byte, 60_000)
+		k.sent = append(k.sent, tables)
+		a.SendUrgent(w.now, k.session, tables)
+		w.drain(a)
+		w.run(time.Second)
+		k = a.open[other.name]
+		k.sent = append(k.sent, []byte("failure"))
+		a.SendUrgent(w.now, k.session, []byte("failure"))
+		other.dead = lost
+		w.drain(a)
+		w.until(300*time.Millisecond, "sending", func() bool { return !a.peerNamed[other.name].session.sender.Urgent() })
+		w.run(2 * latency)
+		other.dead = false
+		w.until(2*time.Second, "the failure", func() bool { return k.sink.got == len(k.sent) })
+		w.rest(time.Minute)
+	}
+}
+
 func TestAnOldNeighbourGetsNoPieces(t *testing.T) {
 	w := newNetwork(t, 1)
 	w.radio.Media = []Medium{{Interfaces: "*", Budget: 8000}}

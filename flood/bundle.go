@@ -9,6 +9,10 @@ import (
 	"github.com/magnalium/magnalium/flood/internal/wire"
 )
 
+// briefNews is the most urgent bytes that are taken for news of a failure, and not
+// for the whole tables that a new neighbour is sent.
+const briefNews = 2048
+
 // A bundle is a frame in the making that serves several sessions. Each keeps its
 // own stream and acknowledgements, and only equal bytes are shared. So the work
 // is to cut the streams at the same places.
@@ -113,8 +117,9 @@ func common(group, all []duty, limit int) int {
 }
 
 // nextGroup returns the sessions that should send next, all with the same bytes.
-// Urgent ones go first, then repeats, then those that are furthest behind, which
-// lets them catch up with the others.
+// Brief urgent news goes first, then repeats, which may be of such news, then long
+// urgent messages. Among equals those that are furthest behind go first, which lets
+// them catch up with the others.
 func nextGroup(duties []duty) []duty {
 	var lead duty
 	for _, d := range duties {
@@ -139,13 +144,17 @@ func nextGroup(duties []duty) []duty {
 
 func (d duty) precedes(e duty) bool {
 	switch {
-	case d.urgent() != e.urgent():
-		return d.urgent()
+	case d.brief() != e.brief():
+		return d.brief()
 	case d.state() != e.state():
 		return d.state() == stream.Repeat
+	case d.urgent() != e.urgent():
+		return d.urgent()
 	}
 	return d.state() == stream.Fresh && d.sender.Place().Compare(e.sender.Place()) < 0
 }
+
+func (d duty) brief() bool { return d.urgent() && d.sender.UrgentBytes() <= briefNews }
 
 // heldBack reports whether d's new bytes should wait for a neighbour that needs
 // them too, and whose window is about to open.

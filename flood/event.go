@@ -48,9 +48,8 @@ type Event struct {
 	Links []Link
 	// Addrs holds, for Up and Changed, the neighbour's other addresses, sorted.
 	Addrs []netip.Addr
-	// Moving and SelfMoving say, for Up and Changed, whether the links of the
-	// neighbour and of this router churn. A change of SelfMoving reaches every session.
-	Moving, SelfMoving bool
+	// Moving says, for Up and Changed, whether the neighbour's links churn.
+	Moving bool
 	// Payload is the content of a Message.
 	Payload []byte
 }
@@ -60,7 +59,7 @@ func (e *Event) sameNews(o *Event) bool {
 	sameLink := func(a, b Link) bool {
 		return a.Index == b.Index && a.Weak == b.Weak && a.Unsteady == b.Unsteady && slices.Equal(a.Addrs, b.Addrs)
 	}
-	return e.Moving == o.Moving && e.SelfMoving == o.SelfMoving && slices.Equal(e.Addrs, o.Addrs) && slices.EqualFunc(e.Links, o.Links, sameLink)
+	return e.Moving == o.Moving && slices.Equal(e.Addrs, o.Addrs) && slices.EqualFunc(e.Links, o.Links, sameLink)
 }
 
 // A Link is our interface, and a neighbour's addresses at the other end, sorted.

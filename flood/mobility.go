@@ -33,6 +33,8 @@ type change struct {
 	link        linkKey
 	incarnation uint64
 	gained      bool
+	// until is when the moving was to end before this change.
+	until time.Time
 }
 
 // mobility tracks the churn of a router's own links.
@@ -54,9 +56,9 @@ func (n *Node) observe(now time.Time, a *adjacency) {
 	if sound == a.sound {
 		return
 	}
-	a.sound = sound
-	m := &n.mobility
-	if n.noteStall(now); !n.radio.Mobility || a.moving || now.Sub(n.stalled) < 2*missedHellos*n.restingHello {
+	m, excused := &n.mobility, a.excused
+	a.sound, a.excused = sound, false
+	if n.noteStall(now); !n.radio.Mobility || excused || a.moving || now.Sub(n.stalled) < 2*missedHellos*n.restingHello {
 		return
 	}
 	span := max(churnSpan, churnHellos*n.restingHello)
@@ -64,7 +66,7 @@ func (n *Node) observe(now time.Time, a *adjacency) {
 	if m.forgetEarlierRun(a.name, a.incarnation) {
 		return
 	}
-	m.record(change{now, linkKey{a.name, a.port.index}, a.incarnation, sound}, 2*n.restingHello)
+	m.record(change{now, linkKey{a.name, a.port.index}, a.incarnation, sound, m.until}, 2*n.restingHello)
 	if churn := m.churn(); churn >= startChanges || m.moving && churn >= keepChanges {
 		m.until = now.Add(span / 2)
 	}
@@ -76,6 +78,19 @@ func (m *mobility) forgetEarlierRun(name ident.Router, incarnation uint64) bool 
 	before := len(m.changes)
 	m.changes = slices.DeleteFunc(m.changes, func(c change) bool { return c.link.neighbor == name && c.incarnation != incarnation })
 	return len(m.changes) < before
+}
+
+// retract takes back the loss of a link since some time. If that was the last
+// change, the moving that it caused goes with it.
+func (m *mobility) retract(link linkKey, since time.Time) {
+	i := slices.IndexFunc(m.changes, func(c change) bool { return c.link == link && !c.gained && !c.at.Before(since) })
+	if i < 0 {
+		return
+	}
+	if i == len(m.changes)-1 {
+		m.until = m.changes[i].until
+	}
+	m.changes = slices.Delete(m.changes, i, i+1)
 }
 
 // record adds a change. Neighbours that come or go together on one interface are

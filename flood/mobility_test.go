@@ -39,6 +39,27 @@ func (w *network) flap(r *router, links ...int) {
 	w.plug(r, true, links...)
 }
 
+// stall pauses r for long enough to be lost.
+func (w *network) stall(r *router) {
+	r.dead = true
+	w.run(5 * hello)
+	r.dead = false
+	w.run(5 * hello)
+}
+
+func TestAStallThatTippedTheBalanceIsTakenBack(t *testing.T) {
+	w, hub := star(t, 4, false)
+	w.flap(hub, 0)
+	w.flap(hub, 1)
+	w.plug(hub, false, 2)
+	if w.stall(w.routers[4]); hub.Moving() {
+		t.Error("moving after five changes and a stall")
+	}
+	if w.plug(hub, true, 2); !hub.Moving() {
+		t.Error("at rest after six changes")
+	}
+}
+
 func TestARouterThatPassesOthersIsMoving(t *testing.T) {
 	for _, enabled := range []bool{true, false} {
 		w, mover := star(t, 8, true)
@@ -55,7 +76,7 @@ func TestARouterThatPassesOthersIsMoving(t *testing.T) {
 		near, before := w.routers[at+2], mover.Counters()
 		w.run(time.Second)
 		hellos := mover.Counters().Sent - before.Sent
-		if mover.Moving() != enabled || near.open["hub"].last.Moving != enabled || mover.open[near.name].last.SelfMoving != enabled || enabled != (hellos >= 29) {
+		if mover.Moving() != enabled || near.open["hub"].last.Moving != enabled || enabled != (hellos >= 29) {
 			t.Fatalf("mobility %v: moving %v, %d frames in a second", enabled, mover.Moving(), hellos)
 		}
 		if slices.ContainsFunc(w.routers[1:], (*router).Moving) {
@@ -119,6 +140,11 @@ func TestWhatIsNoMovement(t *testing.T) {
 				w.run(time.Second)
 			}
 		}},
+		"neighbours stall in turn": {events: func(w *network, _ *router) {
+			for i := range 12 {
+				w.stall(w.routers[1+i%6])
+			}
+		}},
 		"one cable flaps": {events: func(w *network, hub *router) {
 			for range 20 {
 				w.flap(hub, 0)
@@ -143,7 +169,7 @@ func TestWhatIsNoMovement(t *testing.T) {
 			w, hub := star(t, 6, c.oneCable)
 			c.events(w, hub)
 			for _, r := range w.routers {
-				if slices.ContainsFunc(r.events, func(e Event) bool { return e.Moving || e.SelfMoving }) {
+				if slices.ContainsFunc(r.events, func(e Event) bool { return e.Moving }) || r.Moving() {
 					t.Errorf("%s was told of movement", r.name)
 				}
 			}

@@ -3,8 +3,6 @@ package flood
 import (
 	"fmt"
 	"maps"
-	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/magnalium/magnalium/internal/ident"
@@ -13,14 +11,6 @@ import (
 
 const (
 	maxReadings = 1024
-
-	// A failed resolution is held against a link for firstBlame, and twice as long
-	// each time that it returns: nothing tries the address while the link is avoided.
-	firstBlame = 10 * time.Second
-	maxBlame   = 160 * time.Second
-	// resolutionLag is how long after a link's return the kernel may still give up
-	// on questions that it asked during the outage.
-	resolutionLag = 2 * time.Second
 
 	// failureBlame is how long failed transmissions count. They are set against
 	// benefitOfDoubt more good ones than there were, so that one alone decides nothing.
@@ -118,34 +108,6 @@ func (f *failures) add(now time.Time, tried, failed uint32) {
 }
 
 func (f *failures) quality() float64 { return 1 - f.failed/(f.tried+benefitOfDoubt) }
-
-// unresolved is an address of the neighbour that the kernel could not resolve.
-type unresolved struct {
-	addr  netip.Addr
-	blame time.Duration
-	until time.Time
-}
-
-// ReportResolution takes the outcome of ARP or neighbour discovery. While a
-// neighbour's address fails, packets to it are dropped, so the link has quality 0.
-func (n *Node) ReportResolution(now time.Time, link ident.IfIndex, addr netip.Addr, resolved bool) {
-	n.amend(now, link, func(a *adjacency) {
-		u := &a.unresolved
-		switch {
-		case resolved && u.addr == addr:
-			*u = unresolved{}
-		case resolved, a.returned && now.Sub(a.since) < resolutionLag:
-		case slices.Contains(a.addrs, addr) || a.peer != nil && slices.Contains(a.peer.addrs, addr):
-			n.counters.Drops++
-			if now.Sub(u.until) > maxBlame {
-				u.blame = firstBlame
-			} else if now.After(u.until) {
-				u.blame = min(2*u.blame, maxBlame)
-			}
-			u.addr, u.until = addr, now.Add(u.blame)
-		}
-	})
-}
 
 // amend lets change edit each adjacency of a link, and acts on the outcome.
 func (n *Node) amend(now time.Time, link ident.IfIndex, change func(*adjacency)) {

@@ -84,7 +84,7 @@ func (n *Node) announce(kind EventKind, r *peer) {
 func (n *Node) describe(kind EventKind, r *peer) Event {
 	return Event{
 		Kind: kind, Session: r.session.id, Links: n.usableLinks(r), Addrs: slices.Clone(r.addrs),
-		Moving: slices.ContainsFunc(r.links, func(a *adjacency) bool { return a.moving }), SelfMoving: n.Moving(),
+		Moving: slices.ContainsFunc(r.links, func(a *adjacency) bool { return a.moving }),
 	}
 }
 

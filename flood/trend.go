@@ -89,5 +89,8 @@ func (t *trend) estimate(now time.Time, source Source) estimate {
 	if !t.paused(now) {
 		e.forecast, e.noise, e.gap = t.forecast, t.noise, t.gap
 	}
+	if len(t.samples) == trendSpan {
+		e.lowest = slices.Min(t.samples)
+	}
 	return e
 }

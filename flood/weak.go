@@ -21,6 +21,8 @@ const (
 type estimate struct {
 	source                   Source
 	quality, forecast, noise float64
+	// lowest is the worst sample of a long series, or 0.
+	lowest float64
 	// gap is the time between the samples of a series that is running.
 	gap time.Duration
 }
@@ -33,6 +35,10 @@ func (e estimate) hold() time.Duration {
 	}
 	return min(6*e.gap, 3*shortHold)
 }
+
+// floor is the forecast less its noise, which is not taken to reach further down
+// than it has been seen to.
+func (e estimate) floor() float64 { return min(e.forecast, max(e.forecast-e.noise, e.lowest)) }
 
 func steady(source Source, quality float64) estimate {
 	return estimate{source: source, quality: quality, forecast: quality}
@@ -49,7 +55,7 @@ func (n *Node) estimates(all []estimate, now time.Time, a *adjacency) []estimate
 	if a.signal.current(now) {
 		all = append(all, a.signal.estimate(now, SourceRadio))
 	}
-	if now.Before(a.unresolved.until) {
+	if a.unresolved.blamed(now) {
 		all = append(all, steady(SourceDrops, 0))
 	} else if now.Before(a.failures.until) {
 		all = append(all, steady(SourceDrops, a.failures.quality()))
@@ -78,7 +84,7 @@ func (n *Node) assess(now time.Time, a *adjacency) {
 			e.forecast = e.quality
 		}
 		falling = falling || e.forecast < e.quality-rounding && e.forecast <= threshold+rounding
-		v.quality, v.forecast, floor = min(v.quality, e.quality), min(v.forecast, e.forecast), min(floor, e.forecast-e.noise)
+		v.quality, v.forecast, floor = min(v.quality, e.quality), min(v.forecast, e.forecast), min(floor, e.floor())
 		hold = max(hold, e.hold())
 	}
 	// Under a high threshold the margins must stay within reach.

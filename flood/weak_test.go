@@ -89,6 +89,21 @@ func TestNoiseDoesNotFlap(t *testing.T) {
 	}
 }
 
+func TestNoiseThatStaysClearOfTheThresholdIsForgiven(t *testing.T) {
+	for _, readings := range [][2]float64{{0.7, 0.5}, {0.9, 0.6}, {0.65, 0.95}} {
+		w, a, b := pair(t, 1)
+		w.feed(a, b, 0.1)
+		w.run(hello)
+		w.forget()
+		for i := range 2 * longHold / hello {
+			w.feed(a, b, readings[i%2])
+			w.run(hello)
+		}
+		w.wantWeak(a, b, false)
+		w.wantEvents(b, Changed)
+	}
+}
+
 func TestRecovery(t *testing.T) {
 	for quality, after := range map[float64]time.Duration{0.9: 3 * shortHold, 0.35: longHold, 0.31: readingLife + shortHold} {
 		w, a, b := pair(t, 1)
@@ -272,6 +287,47 @@ func TestFailedResolution(t *testing.T) {
 	w.loss = 0
 	w.run(2 * hello)
 	report(addr, false, false) // The kernel was asking during the outage.
+}
+
+func TestALossyLinkIsBlamedOnlyForARunOfFailedResolutions(t *testing.T) {
+	w, a, b := pair(t, 1)
+	addr := b.links[0].Addrs[0].Addr()
+	report := func(resolved, weak bool) {
+		t.Helper()
+		w.dropHellos(b, 1, 30*hello)
+		a.ReportResolution(w.now, 1, addr, resolved)
+		w.drain(a)
+		w.run(2 * latency)
+		if w.wantWeak(a, b, weak); a.Unresolved(1, addr) == resolved {
+			t.Fatalf("resolved: %v, and to be tried again: %v", resolved, resolved)
+		}
+	}
+	w.run(40 * hello)
+	for range 2 {
+		for range 3 {
+			report(false, false)
+		}
+		report(true, false)
+	}
+	for i := range 4 {
+		report(false, i == 3)
+	}
+}
+
+func TestEachAddressMustResolve(t *testing.T) {
+	w, a, b := pair(t, 1)
+	onLink, elsewhere := b.links[0].Addrs[0].Addr(), netip.MustParseAddr("fd00::2")
+	b.addrs = []netip.Addr{elsewhere}
+	w.apply(b)
+	w.run(hello)
+	a.ReportResolution(w.now, 1, elsewhere, false)
+	a.ReportResolution(w.now, 1, onLink, false)
+	a.ReportResolution(w.now, 1, onLink, true)
+	w.drain(a)
+	w.run(firstBlame / 2)
+	if w.wantWeak(a, b, true); a.Unresolved(1, elsewhere) {
+		t.Error("an address that need never answer on this link is tried again")
+	}
 }
 
 func TestFailedTransmissions(t *testing.T) {

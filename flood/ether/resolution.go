@@ -3,6 +3,7 @@ package ether
 import (
 	"context"
 	"errors"
+	"net"
 	"net/netip"
 	"time"
 
@@ -25,8 +26,14 @@ type entry struct {
 	addr netip.Addr
 }
 
-// outcomes holds, for entries of the kernel's neighbour table, whether they were resolved.
-type outcomes map[entry]bool
+// outcomes holds the entries of the kernel's neighbour table that it has stopped asking about.
+type outcomes map[entry]*netlink.Neigh
+
+const (
+	resolved = unix.NUD_REACHABLE | unix.NUD_PERMANENT
+	// A stale entry proves nothing: it may come from a question of the neighbour's.
+	concluded = resolved | unix.NUD_FAILED | unix.NUD_STALE
+)
 
 func (o outcomes) note(m rtnl.Message) {
 	if m.Type != unix.RTM_NEWNEIGH && m.Type != unix.RTM_DELNEIGH || len(m.Body) < unix.SizeofNdMsg {
@@ -41,10 +48,8 @@ func (o outcomes) note(m rtnl.Message) {
 	case !ok:
 	case m.Type == unix.RTM_DELNEIGH:
 		delete(o, e)
-	case n.State&unix.NUD_FAILED != 0:
-		o[e] = false
-	case n.State&(unix.NUD_REACHABLE|unix.NUD_PERMANENT) != 0:
-		o[e] = true
+	case n.State&concluded != 0:
+		o[e] = n
 	}
 }
 
@@ -67,11 +72,33 @@ func (p *Port) watchResolution(ctx context.Context, events *rtnl.Subscription) {
 			p.log.Warn("failed address resolution no longer counts against links", "error", err)
 			return
 		case len(seen) > 0:
-			p.do(func(now time.Time) {
-				for e, resolved := range seen {
-					p.node.ReportResolution(now, e.link, e.addr, resolved)
-				}
-			})
+			p.conclude(seen)
+		}
+	}
+}
+
+// conclude reports outcomes, and has the kernel ask again for what the Node still
+// misses. Each failure so leads to the next attempt, at the kernel's own pace.
+func (p *Port) conclude(seen outcomes) {
+	var again []*netlink.Neigh
+	p.do(func(now time.Time) {
+		for e, n := range seen {
+			if n.State != unix.NUD_STALE {
+				p.node.ReportResolution(now, e.link, e.addr, n.State&resolved != 0)
+			}
+			if p.node.Unresolved(e.link, e.addr) {
+				again = append(again, n)
+			}
+		}
+	})
+	for _, n := range again {
+		// With NTF_USE the kernel acts as for a packet, and ignores the link address.
+		request := netlink.Neigh{LinkIndex: n.LinkIndex, Family: n.Family, IP: n.IP, HardwareAddr: make(net.HardwareAddr, 6), Flags: unix.NTF_USE}
+		if n.State == unix.NUD_STALE {
+			request.HardwareAddr, request.Flags, request.State = n.HardwareAddr, n.Flags, unix.NUD_PROBE
+		}
+		if err := netlink.NeighSet(&request); err != nil {
+			p.log.Debug("cannot have an address resolved again", "address", n.IP, "error", err)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package ether
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -19,7 +20,8 @@ func TestFailedResolutionCountsAndAFlushDoesNot(t *testing.T) {
 		local, err := netlink.ParseAddr("10.0.0.1/24")
 		must(t, err)
 		must(t, netlink.AddrAdd(link, local))
-		must(t, os.WriteFile("/proc/sys/net/ipv4/neigh/a1/retrans_time_ms", []byte("50"), 0))
+		const retransTime = "/proc/sys/net/ipv4/neigh/a1/retrans_time_ms"
+		must(t, os.WriteFile(retransTime, []byte("100"), 0))
 
 		// b announces two addresses, for which no kernel answers.
 		flushed, silent := netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.3")
@@ -41,16 +43,27 @@ func TestFailedResolutionCountsAndAFlushDoesNot(t *testing.T) {
 		defer conn.Close()
 		_, err = conn.Write([]byte("x"))
 		must(t, err)
-		nettest.Eventually(t, patience, func() error {
-			if n, _ := netlink.NeighList(entry.LinkIndex, netlink.FAMILY_V4); len(n) != 1 || n[0].State != netlink.NUD_FAILED {
-				return os.ErrNotExist
-			}
-			return nil
-		})
 		a.finds(0, flood.SourceDrops, true)
 		b.finds(0, flood.SourceNeighbor, true)
 
-		entry.IP, entry.State = silent.AsSlice(), netlink.NUD_REACHABLE
+		// With no more traffic, the kernel is made to ask again, also once it has
+		// learnt the address from a question of the neighbour's.
+		entry.IP = silent.AsSlice()
+		awaitState := func(state int) {
+			t.Helper()
+			nettest.Eventually(t, patience, func() error {
+				if n, _ := netlink.NeighList(entry.LinkIndex, netlink.FAMILY_V4); len(n) != 1 || n[0].State != state {
+					return fmt.Errorf("want state %d: %+v", state, n)
+				}
+				return nil
+			})
+		}
+		awaitState(netlink.NUD_INCOMPLETE)
+		must(t, os.WriteFile(retransTime, []byte("1000"), 0))
+		must(t, netlink.NeighSet(&entry))
+		awaitState(netlink.NUD_PROBE)
+
+		entry.State = netlink.NUD_REACHABLE
 		must(t, netlink.NeighSet(&entry))
 		a.finds(1, flood.SourceHellos, false)
 		if drops := a.Counters().Drops; drops != 1 {

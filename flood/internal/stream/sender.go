@@ -60,6 +60,9 @@ func (s *Sender) Allow(slack time.Duration) { s.path.slack = max(s.path.slack, s
 // Urgent reports whether an urgent message has yet to be sent.
 func (s *Sender) Urgent() bool { return s.queue.urgent > 0 }
 
+// UrgentBytes returns how much must be sent until no urgent message is left.
+func (s *Sender) UrgentBytes() int { return s.queue.urgent }
+
 // Place returns where the next new bytes come from. There must be some.
 func (s *Sender) Place() Place { return Place{s.queue.at(0).id, s.queue.taken} }
 
