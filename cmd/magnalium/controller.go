@@ -28,7 +28,7 @@ type controllerOptions struct {
 	Bootstrap  sdn.Bootstrap  `placeholder:"NAME" help:"reactive, proactive, conform or none, as on the switches (default: reactive)."`
 	Catalogue  string         `placeholder:"FILE" help:"The switches and links, which proactive needs. It also gives weights, capacities and prefixes."`
 	PolicyFile string         `name:"policy" placeholder:"FILE" help:"A policy, or an agent's configuration with one, for the data flows to honour."`
-	Interval   time.Duration  `placeholder:"TIME" help:"Between heartbeats; the other timers are multiples of it (default: 1s)."`
+	Interval   time.Duration  `placeholder:"TIME" help:"Between heartbeats; the other timers are multiples of it (default: 1s, or 250ms with --fabric)."`
 
 	CTIB         string        `name:"ctib" placeholder:"u|dc|un" help:"Move control paths to the least loaded links, by this algorithm (default: do not)."`
 	CTIBCycle    time.Duration `name:"ctib-cycle" placeholder:"TIME" help:"Between readings of the ports' counters (default: 3s)."`

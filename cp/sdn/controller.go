@@ -35,7 +35,7 @@ type ControllerOptions struct {
 	Bootstrap Bootstrap
 	// Catalogue, which Proactive needs, and PolicyFile name files.
 	Catalogue, PolicyFile string
-	// Interval, of which the other timers are multiples, defaults to 1 s.
+	// Interval, of which the other timers are multiples, defaults to 1 s, or 250 ms for a fabric.
 	Interval time.Duration
 	// CTIB is "u", "dc" or "un", or empty for none. CTIBCycle defaults to 3 s.
 	CTIB      string
@@ -109,6 +109,9 @@ func (o ControllerOptions) config() (c controllerd.Config, err error) {
 	}
 	if c.Fabric, err = o.fabric(); err != nil {
 		return c, err
+	}
+	if o.Fabric {
+		c.Interval = cmp.Or(o.Interval, fabric.DefaultInterval)
 	}
 	return c, cmp.Or(o.checkAddress(), o.checkCTIB(), checkTimer("--interval", c.Interval), checkTimer("--ctib-cycle", c.Channel.Cycle), c.TLS.Check())
 }

@@ -22,8 +22,8 @@ import (
 	"github.com/magnalium/magnalium/internal/ovs"
 )
 
-// defaultInterval is the hello that gives the controller its own default interval.
-const defaultInterval = 200 * time.Millisecond
+// slow is the hello that gives a heartbeat of one second.
+const slow = 200 * time.Millisecond
 
 func ring(b *testing.B, s lab.Settings, broadcast string) *network {
 	if !namespace.Privileged() {
@@ -38,7 +38,7 @@ func ring(b *testing.B, s lab.Settings, broadcast string) *network {
 func BenchmarkRecovery(b *testing.B) {
 	settings := map[string]lab.Settings{
 		"reactive-250ms": {}, "proactive-250ms": {Bootstrap: sdn.Proactive}, "stp": {}, "rstp": {},
-		"reactive-1s": {Hello: defaultInterval}, "proactive-1s": {Bootstrap: sdn.Proactive, Hello: defaultInterval},
+		"reactive-1s": {Hello: slow}, "proactive-1s": {Bootstrap: sdn.Proactive, Hello: slow},
 	}
 	for _, protocol := range slices.Sorted(maps.Keys(settings)) {
 		for _, span := range []lab.Span{{A: "r1", B: "r2"}, {A: "r2", B: "r3"}} {
@@ -134,7 +134,7 @@ func BenchmarkARP(b *testing.B) {
 	for _, name := range []string{"proxy-hit", "proxy-miss", "trees"} {
 		b.Run(name, func(b *testing.B) {
 			mode, _, _ := strings.Cut(name, "-")
-			n := ring(b, lab.Settings{Hello: defaultInterval}, mode)
+			n := ring(b, lab.Settings{Hello: slow}, mode)
 			answer := slices.Concat([]byte{0, 2}, n.hosts["r2"].mac)
 			// The kernels' own checks of their neighbours are over by then.
 			time.Sleep(10 * time.Second)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"syscall"
 	"time"
@@ -34,7 +35,7 @@ func (l *Lab) Fade(ctx context.Context, s Span, to float64, over time.Duration) 
 	// Steps are counted, so that a busy machine slows the fade and skips no reading.
 	steps, dead := max(1, int(over/readingInterval)), false
 	for step := 0; ; step++ {
-		quality := 1 - (1-to)*float64(step)/float64(steps)
+		quality := math.Round(1000*(1-(1-to)*float64(step)/float64(steps))) / 1000
 		if quality <= Cliff && !dead {
 			if _, err := l.CutSilently(s); err != nil {
 				return nil, err

@@ -137,7 +137,7 @@ func (a *App) Handle(e controller.Event) {
 		a.linkChanged(e.Link)
 	case controller.Beat:
 		if n := a.bySwitch[e.Switch]; n != nil && !n.broken {
-			a.renew(n)
+			a.beat(n)
 		}
 	case controller.PacketIn:
 		if n := a.bySwitch[e.Switch]; n != nil {
@@ -222,6 +222,7 @@ func (a *App) ready(e controller.Ready) {
 	n.sw, a.bySwitch[sw] = sw, n
 	n.table, n.foreign = controller.NewTable(e, controller.CookieChannel), !sw.Native
 	n.lost, n.own, n.since, n.strangers = time.Time{}, own{}, a.c.Now(), 0
+	n.mending = false
 	n.unmoved, a.unplanned = true, true
 	// What an earlier controller left may be all that carries the others for now, but
 	// its CTIB flows would override the paths that are about to be laid.
@@ -311,7 +312,7 @@ func (a *App) linkChanged(l *controller.Link) {
 			continue
 		} else if w.proven = l.Up; l.Up {
 			w.in, w.failed = far.No, time.Time{}
-		} else {
+		} else if !child.mending || w != child.uplink { // Or else its own silence explains the link's.
 			w.failed = a.c.Now()
 			a.cut(parent, end.No)
 		}

@@ -10,6 +10,8 @@ const (
 	deadlineRTTs = 4
 	// A switch that has been seen to flood has this fraction of an interval.
 	doubtedDivisor = 4
+	// retransmission is allowed for TCP at both ends, once a path works again.
+	retransmission = 3 * time.Second
 )
 
 // deadline returns when a node will have been silent for too long, or zero if nothing
@@ -25,7 +27,9 @@ func (a *App) deadline(n *node) time.Time {
 		return time.Time{}
 	}
 	limit := a.c.Interval
-	if n.doubted {
+	if n.mending {
+		limit = seconds(missedRenewals*n.sw.Period()).Duration() + retransmission
+	} else if n.doubted {
 		limit /= doubtedDivisor
 	} else if !n.foreign {
 		limit *= patience
@@ -45,6 +49,10 @@ func (n *node) awaitedSince() time.Time {
 // parent, so that one fault or one slow switch does not move all those below it.
 func (a *App) watch(n *node) {
 	if n.ready() && n.sw.Heard().After(n.since) {
+		if n.mending && !n.broken {
+			n.mending = false
+			a.renew(n)
+		}
 		if n.doubted = false; !n.lost.IsZero() {
 			n.lost, a.unplanned = time.Time{}, true
 			if n.uplink != nil {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/cp/internal/controller"
+	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
@@ -116,6 +117,17 @@ func (n *node) prune(wanted []relay) {
 		if delete(n.relays, key); key.at.ready() {
 			key.at.table.Delete(key.FlowKey)
 		}
+	}
+}
+
+// beat renews a node's flows. One that is not ours must first have answered: a renewal
+// that was lost with its path would be retransmitted on the next, and turn the switch
+// back to the dead port.
+func (a *App) beat(n *node) {
+	if n.foreign && n != a.root && a.config.Bootstrap == inband.Reactive {
+		n.await([]hop{{node: n}}, func() { a.renew(n) })
+	} else {
+		a.renew(n)
 	}
 }
 

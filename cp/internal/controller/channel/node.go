@@ -40,6 +40,9 @@ type node struct {
 	generation      int
 	// broken is whether the path in use has failed, and no other is yet in place.
 	broken bool
+	// mending is whether a switch that is not ours has been unheard since its path broke.
+	// It may go on sending by its old c-port until that flow expires.
+	mending bool
 	// attempt is the trapped packet with which it opened its connection.
 	attempt []byte
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/cp/internal/controller"
+	"github.com/magnalium/magnalium/cp/internal/inband"
 )
 
 // A standing ranks ways, best first.
@@ -160,6 +161,7 @@ func (a *App) interrupt(n *node) {
 	a.distrust(n)
 	n.generation++
 	n.broken, n.unmoved, n.moving = true, true, false
+	n.mending = n.foreign && n.ready() && a.config.Bootstrap == inband.Reactive
 	if n.sw != nil && a.fongen() {
 		n.sw.Hold(a.c.Now().Add(a.c.Interval))
 	}

@@ -84,6 +84,13 @@ func (a *App) renewReactive(n *node, was own) {
 	if a.config.Bootstrap != inband.Reactive {
 		return
 	}
+	if n.mending {
+		// This may be read much later, when only flooding is sure to be right.
+		for _, f := range a.ownFlows(n, priorityBootstrap, 0) {
+			n.sw.Send(controller.Deletion(f))
+		}
+		return
+	}
 	if n != a.root {
 		if n.own.bootstrap == 0 {
 			a.discoverPort(n)

@@ -17,6 +17,9 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
+// DefaultInterval suits a fabric's heartbeat, since only that finds a silent cut.
+const DefaultInterval = 250 * time.Millisecond
+
 // A Broadcast is a way to deal with frames that are for every host.
 type Broadcast string
 
