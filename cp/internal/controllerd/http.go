@@ -74,7 +74,7 @@ func (d *daemon) answer(w http.ResponseWriter, request *http.Request) {
 		fmt.Fprintln(w, "ok")
 	case path == "/metrics":
 		registry := prometheus.NewRegistry()
-		registry.MustRegister(samples(r.Metrics), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+		registry.MustRegister(samples(r.Metrics), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 		promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true}).ServeHTTP(w, request)
 	case r.Views[path] != nil:
 		w.Header().Set("Content-Type", "application/json")
