@@ -121,7 +121,7 @@ func (c *conn) queue(out controller.Output) {
 	}
 	if c.backlog = append(c.backlog, out.Data...); out.Close {
 		c.closing = true
-		c.socket.SetDeadline(time.Now().Add(lastWords))
+		_ = c.socket.SetDeadline(time.Now().Add(lastWords)) // Only a closed socket refuses.
 	}
 	select {
 	case c.wake <- struct{}{}:

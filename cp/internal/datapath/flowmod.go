@@ -16,7 +16,7 @@ func (s *Switch) modifyFlows(m openflow.FlowMod) error {
 	switch {
 	case m.Command > openflow.FlowDeleteStrict:
 		return openflow.FlowBadCommand
-	case m.Table != 0 && !(deletes && ourTable(m.Table)):
+	case m.Table != 0 && (!deletes || !ourTable(m.Table)):
 		return openflow.FlowBadTable
 	case m.Flags >= openflow.NoByteCounts<<1:
 		return openflow.FlowBadFlags

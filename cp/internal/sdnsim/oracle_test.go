@@ -165,7 +165,7 @@ func (n *network) routed() error {
 			for _, prefix := range to.prefixes[:2] {
 				path, end, err := n.trace(from, headerspace.Packet{Dst: hostIn(prefix)})
 				if want := d[from.index][to.index]; err != nil || end != to || costOf(path) != want {
-					return fmt.Errorf("from %s, %s ends at %s (%v) at a cost of %d, not %d", from.name, prefix, end.name, err, costOf(path), want)
+					return fmt.Errorf("from %s, %s ends at %s (%w) at a cost of %d, not %d", from.name, prefix, end.name, err, costOf(path), want)
 				}
 			}
 		}
@@ -173,13 +173,12 @@ func (n *network) routed() error {
 	return nil
 }
 
-// recover waits for every channel and then every route, and returns how long the channels took.
-func (n *network) recover(limit time.Duration) time.Duration {
+// recover waits for every channel and then every route.
+func (n *network) recover(limit time.Duration) {
 	n.t.Helper()
-	took := n.await(limit, n.answering())
+	n.await(limit, n.answering())
 	n.await(limit, n.operating)
 	n.await(limit, n.routed)
-	return took
 }
 
 // up starts the network, and lets it come to rest.

@@ -119,7 +119,7 @@ func (n *network) judge(p headerspace.Packet, from, to *router, candidates [][]*
 	case best == far && errors.Is(err, errDropped) && len(path) == 0:
 		return nil
 	case best == far || err != nil || end != to || !allowed(path):
-		return fmt.Errorf("it ends at %s (%v) after %d hops, and the best cost is %d", end.name, err, len(path), best)
+		return fmt.Errorf("it ends at %s (%w) after %d hops, and the best cost is %d", end.name, err, len(path), best)
 	case !symmetric && costOf(path) != best:
 		return fmt.Errorf("it costs %d, not %d", costOf(path), best)
 	case symmetric && !slices.ContainsFunc(back, denies):

@@ -2,11 +2,14 @@ package acceptance
 
 import (
 	"fmt"
+	"os/exec"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/probe"
+	"github.com/magnalium/magnalium/internal/nettest"
 )
 
 func TestFadingLinkIsLeftBeforeItDies(t *testing.T) {
@@ -20,7 +23,7 @@ func TestFadingLinkIsLeftBeforeItDies(t *testing.T) {
 				n.settle("a", "d", "delivered by static: a b d;")
 				stream, err := probe.Start(n.ctx(), n.Lab, "a", "d", probe.Options{Rate: 5000})
 				must(t, err)
-				defer stream.Stop()
+				t.Cleanup(func() { _, _ = stream.Stop() })
 
 				_, err = n.Fade(n.ctx(), lab.Span{A: "b", B: "d"}, 0, 3*time.Second)
 				must(t, err)
@@ -34,6 +37,48 @@ func TestFadingLinkIsLeftBeforeItDies(t *testing.T) {
 
 				n.mend("b", "d")
 				n.settle("a", "d", "delivered by static: a b d;")
+			})
+		})
+	}
+}
+
+func TestLinkThatDropsOnlyResolutionIsLeftAndReturns(t *testing.T) {
+	for f, drop := range map[lab.Family]struct{ table, match string }{
+		lab.IPv4: {"arp", ""},
+		lab.IPv6: {"ip6", "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert }"},
+	} {
+		t.Run(fmt.Sprint(f), func(t *testing.T) {
+			isolate(t, func(t *testing.T) {
+				program := nettest.Program(t, "nft")
+				n := up(t, diamond, lab.Settings{})
+				nft := func(format string, args ...any) {
+					t.Helper()
+					if o := n.run("d", exec.Command(program, fmt.Sprintf(format, args...))); o.status != 0 {
+						t.Fatal(o.stderr)
+					}
+				}
+				n.settle("a", "d", "delivered by static: a b d;")
+				stream, err := probe.Start(n.ctx(), n.Lab, "a", "d", probe.Options{Family: f, Rate: 100})
+				must(t, err)
+				t.Cleanup(func() { _, _ = stream.Stop() })
+
+				nft("table %s fault { chain in { type filter hook input priority 0; iifname %q %s drop; }; }", drop.table, n.device("d", "b"), drop.match)
+				n.ip("b", "neigh flush dev %s", n.device("b", "d"))
+				n.settle("a", "d", "delivered by backup: a c d;")
+				must(t, stream.Flowing(n.ctx(), 10))
+				_, err = stream.Stop()
+				must(t, err)
+
+				// No traffic is left, so only the agent can make the kernel ask again.
+				nft("delete table %s fault", drop.table)
+				n.eventually(func() error {
+					if entry := n.ip("b", "neigh show %v dev %s", n.gateway("b", "d", f), n.device("b", "d")); !strings.Contains(entry, "REACHABLE") {
+						return fmt.Errorf("b has the entry %q", entry)
+					}
+					return nil
+				})
+				n.settle("a", "d", "delivered by static: a b d;")
+				n.reaches("a", "d", "")
 			})
 		})
 	}

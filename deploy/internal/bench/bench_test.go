@@ -93,7 +93,7 @@ func TestProbeAgreesWithAKnownOutageAndWithIperf(t *testing.T) {
 		to := l.Routers[1].Address.String()
 		server := exec.CommandContext(t.Context(), iperf, "--server", "--one-off", "--bind", to)
 		must(t, l.Do("r2", server.Start))
-		defer server.Wait()
+		t.Cleanup(func() { _ = server.Wait() }) // The client's status says whether all went well.
 		received := func(port string) func() error {
 			return func() error {
 				sockets, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/%s", server.Process.Pid, port))

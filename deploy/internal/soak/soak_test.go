@@ -125,7 +125,7 @@ func TestOracles(t *testing.T) {
 				var f *Failure
 				if err := check(ctx); !errors.As(err, &f) || f.Kind != kind || !strings.Contains(f.What, text) {
 					s.patience += 100 * time.Millisecond
-					return fmt.Errorf("the check gives %v, want a failure of the kind %s with %q", err, kind, text)
+					return fmt.Errorf("the check gives %w, want a failure of the kind %s with %q", err, kind, text)
 				}
 				return nil
 			})

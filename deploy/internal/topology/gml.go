@@ -47,12 +47,12 @@ func parseGML(d *draft, text string) (*element, error) {
 			return nil, d.errorf(line, "not valid GML: found %.60q where a key should be", key)
 		}
 		var err error
-		switch value, _ := scanner.next(); {
-		case value == "" || value == "]":
+		switch value, _ := scanner.next(); value {
+		case "", "]":
 			err = d.errorf(line, "not valid GML: %.60s has no value", key)
-		case value == "[":
+		case "[":
 			err = doc.enter(&element{name: key, line: line})
-		case value == `"`:
+		case `"`:
 			err = d.errorf(line, "not valid GML: the quotation mark after %.60s is never closed", key)
 		default:
 			err = doc.add(&element{name: key, text: html.UnescapeString(strings.Trim(value, `"`)), line: line})
