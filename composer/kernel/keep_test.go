@@ -35,8 +35,13 @@ func (r *rig) rest(t *testing.T) {
 	t.Helper()
 	for range 2 {
 		before := r.Status().Restored
-		must(t, netlink.RouteAdd(&netlink.Route{Table: baseTable, Dst: rtnltest.Net("192.0.2.0/24"), Type: unix.RTN_BLACKHOLE, Protocol: protocol, Priority: 1}))
-		r.awaitStatus(t, func(s Status) bool { return s.Restored > before })
+		stray := &netlink.Route{Table: baseTable, Dst: rtnltest.Net("192.0.2.0/24"), Type: unix.RTN_BLACKHOLE, Protocol: protocol, Priority: 1}
+		must(t, netlink.RouteAdd(stray))
+		// The count alone may rise for the upkeep before.
+		r.awaitStatus(t, func(s Status) bool {
+			left, err := netlink.RouteListFiltered(netlink.FAMILY_V4, stray, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_DST)
+			return s.Restored > before && err == nil && len(left) == 0
+		})
 	}
 }
 

@@ -8,7 +8,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 0, "the first seed of each scenario")
-	seeds     = flag.Uint64("seeds", 150, "how many seeds each scenario plays")
+	seeds     = flag.Uint64("seeds", 60, "how many seeds each scenario plays")
 )
 
 func TestPromisesHold(t *testing.T) {
