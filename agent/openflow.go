@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"encoding/hex"
 	"fmt"
 	"os"
@@ -42,7 +43,7 @@ func openFlowCommands(cfg *config.Config, p config.Plane, keys [][]byte, policyF
 
 func switchOptions(cfg *config.Config, p config.Plane) sdn.SwitchOptions {
 	o := p.OpenFlow.SwitchOptions
-	o.Name, o.Interfaces, o.Hello = string(cfg.Name), cfg.Interfaces, cfg.Hello
+	o.Name, o.Interfaces, o.Hello = string(cfg.Name), cfg.Interfaces, cmp.Or(o.Hello, cfg.Hello)
 	o.Feed, o.AttachFile = p.Feed, standardInput
 	return o
 }

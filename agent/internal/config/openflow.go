@@ -25,6 +25,7 @@ func openFlowPlane(v value) (*OpenFlow, error) {
 		"controller":     into(&o.Controller, parser(endpoint)),
 		"bootstrap":      into(&o.Bootstrap, word[sdn.Bootstrap]),
 		"listen":         into(&o.Listen, parser(endpoint)),
+		"hello":          into(&o.Hello, duration(5*time.Millisecond, time.Minute)),
 		"address":        into(&o.Address, parser(address)),
 		"weight":         listInto(&o.Weights, maxInterfaces, text),
 		"capacity":       listInto(&o.Capacities, maxInterfaces, text),

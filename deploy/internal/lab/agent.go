@@ -65,7 +65,7 @@ func (l *Lab) spawn(r Router, ended func(error)) error {
 	cmd := exec.Command(l.Binary(), append([]string{l.program()}, args...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if err := l.Do(string(r.Name), cmd.Start); err != nil {
+	if err := l.Do(string(r.Name), func() error { return l.startThriftily(cmd) }); err != nil {
 		return fmt.Errorf("starting the %s of %s: %w", l.program(), r.Name, err)
 	}
 	// Until it is waited for, the PID is this child's even if it has ended.

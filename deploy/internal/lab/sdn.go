@@ -36,6 +36,7 @@ type OpenFlowConfig struct {
 	Controller    netip.AddrPort    `yaml:"controller"`
 	Bootstrap     sdn.Bootstrap     `yaml:"bootstrap"`
 	Address       string            `yaml:"address,omitempty"`
+	Hello         Duration          `yaml:"hello,omitempty"`
 	Listen        string            `yaml:"listen,omitempty"`
 	Weight        []string          `yaml:"weight,omitempty"`
 	RunController *ControllerConfig `yaml:"run_controller,omitempty"`

@@ -69,12 +69,16 @@ func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 	if err == nil && o.Built != nil {
 		o.Built(l)
 	}
+	var held heldBack
+	if err == nil {
+		held, err = l.holdBack(ctx)
+	}
 	if err == nil {
 		err = each(ctx, l.supervised(), func(r Router) error { return l.spawn(r, fail) })
 	}
 	unlock()
 	if err == nil {
-		err = l.awaitUp(ctx, o.Log)
+		err = l.awaitUp(ctx, held, o.Log)
 	}
 	if err != nil {
 		o.Log.Info("cleaning up", "lab", p.Name)
@@ -156,7 +160,7 @@ func (l *Lab) keepBinary(source string) error {
 	return os.WriteFile(l.Binary(), program, 0o755)
 }
 
-func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
+func (l *Lab) awaitUp(ctx context.Context, held heldBack, log *slog.Logger) error {
 	if l.Fabric != nil {
 		return l.awaitFabric(ctx, log)
 	}
@@ -168,7 +172,10 @@ func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	for _, p := range l.Planes {
+	for i, p := range l.Planes {
+		if err := l.release(ctx, held, func(c Config) Config { return starting(c, i+1) }); err != nil {
+			return err
+		}
 		if !p.isStatic() {
 			if err := l.awaitPaths(ctx, log, "the plane "+string(p.Name), func() error { return l.Converged(ctx, string(p.Name)) }); err != nil {
 				return err
@@ -183,6 +190,9 @@ func (l *Lab) awaitUp(ctx context.Context, log *slog.Logger) error {
 		if err := l.awaitPolicy(ctx, started); err != nil {
 			return err
 		}
+	}
+	if err := l.release(ctx, held, func(c Config) Config { return c }); err != nil {
+		return err
 	}
 	// Routes outlive an agent that has died meanwhile.
 	return context.Cause(ctx)
