@@ -46,6 +46,8 @@ type Port struct {
 	stop    context.CancelFunc
 	// newLinks is signalled when an interface is new.
 	newLinks chan struct{}
+	// met is signalled when a neighbour may have a new link.
+	met chan struct{}
 
 	mu     sync.Mutex
 	node   *flood.Node
@@ -92,6 +94,7 @@ func launch(cfg flood.Config, log *slog.Logger, dialRadios func() (nl80211, erro
 	p := &Port{
 		stop:     stop,
 		newLinks: make(chan struct{}, 1),
+		met:      make(chan struct{}, 1),
 		log:      log,
 		ready:    make(chan struct{}, 1),
 		node:     flood.New(cfg, time.Now()),
@@ -103,6 +106,7 @@ func launch(cfg flood.Config, log *slog.Logger, dialRadios func() (nl80211, erro
 	p.wake = p.node.Deadline()
 	p.timer = time.AfterFunc(time.Until(p.wake), p.tick)
 	p.workers.Go(func() { p.watchResolution(ctx, resolutions) })
+	p.workers.Go(func() { p.answerWaiting(ctx) })
 	p.workers.Go(func() { p.watchRadios(ctx, dialRadios) })
 	return p, nil
 }
@@ -129,6 +133,9 @@ func (p *Port) flush() {
 		p.events = append(p.events, out.Events...)
 		for _, e := range out.Events {
 			p.waiting += eventCost + len(e.Payload)
+			if e.Kind == flood.Up || e.Kind == flood.Changed {
+				signal(p.met)
+			}
 		}
 		p.node.SetPaused(p.waiting > maxWaiting)
 		signal(p.ready)

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/rtnl"
 )
@@ -99,6 +101,31 @@ func (p *Port) conclude(seen outcomes) {
 		}
 		if err := netlink.NeighSet(&request); err != nil {
 			p.log.Debug("cannot have an address resolved again", "address", n.IP, "error", err)
+		}
+	}
+}
+
+// answerWaiting gives the kernel the link addresses that it is still asking for when
+// their neighbours are met, until ctx ends. A question that was lost just before a link
+// came back is repeated only after a second, and traffic would wait for that.
+func (p *Port) answerWaiting(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-p.met:
+		}
+		entries, _ := netlink.NeighList(0, netlink.FAMILY_ALL) // The kernel gets its own answer in the end.
+		neighbors := p.Neighbors()
+		for _, e := range entries {
+			addr, _ := netip.AddrFromSlice(e.IP)
+			i := slices.IndexFunc(neighbors, func(n flood.Neighbor) bool {
+				return n.State == flood.StateUp && !n.Weak && int(n.Link) == e.LinkIndex && slices.Contains(n.Addrs, addr)
+			})
+			if e.State == unix.NUD_INCOMPLETE && i >= 0 {
+				e.HardwareAddr, e.State = neighbors[i].MAC[:], unix.NUD_STALE
+				_ = netlink.NeighSet(&e)
+			}
 		}
 	}
 }

@@ -60,6 +60,11 @@ func Program(t testing.TB, name string) string {
 // subtest, and once.
 func Isolate(t *testing.T, body func(t *testing.T)) {
 	t.Helper()
+	isolate(t, unix.LOCK_SH, body)
+}
+
+func isolate(t *testing.T, turn int, body func(t *testing.T)) {
+	t.Helper()
 	if os.Getenv(envInside) == t.Name() {
 		if err := furnish(); err != nil {
 			Skipf(t, "needs namespaces that it may configure: %v", err)
@@ -67,6 +72,7 @@ func Isolate(t *testing.T, body func(t *testing.T)) {
 		body(t)
 		return
 	}
+	defer awaitTurn(t, turn)()
 	parts := strings.Split(t.Name(), "/")
 	for i, p := range parts {
 		parts[i] = "^" + regexp.QuoteMeta(p) + "$"

@@ -114,6 +114,23 @@ func TestParallelLinks(t *testing.T) {
 	})
 }
 
+func TestReturningLinkNeedsNoSecondQuestion(t *testing.T) {
+	isolate(t, func(t *testing.T) {
+		n := up(t, "a b\n", lab.Settings{Planes: []string{"static"}, Hello: quickHello})
+		gateway := n.gateway("a", "b", lab.IPv6)
+		_, err := n.CutSilently(lab.Span{A: "a", B: "b"})
+		must(t, err)
+		n.awaitNeighbors("a")
+		// The kernel's question is lost, and it will not ask again while this test lasts.
+		n.ip("a", "ntable change name ndisc_cache dev eth1 retrans 600000")
+		n.ip("a", "neigh flush dev eth1")
+		n.ip("a", "neigh replace %v dev eth1 use", gateway)
+		must(t, contains(n.ip("a", "neigh show %v", gateway), "INCOMPLETE"))
+		n.mend("a", "b")
+		n.reaches("a", "b", "")
+	})
+}
+
 func TestRoutersShareABridge(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, "a x\nb y\nc z\n", lab.Settings{})

@@ -49,12 +49,11 @@ func (n network) pairs() []pair {
 	return all
 }
 
-// It is not parallel, since it takes the whole of a small machine.
 func TestAS1755(t *testing.T) {
 	if testing.Short() {
 		t.Skip("87 routers take about a minute")
 	}
-	nettest.Isolate(t, func(t *testing.T) {
+	nettest.IsolateAlone(t, func(t *testing.T) {
 		n := upAS1755(t)
 		t.Logf("%d pairs", len(n.pairs()))
 		n.tracesAgreeWithKernels()
@@ -73,7 +72,7 @@ func TestAS1755InBand(t *testing.T) {
 	if testing.Short() {
 		t.Skip("87 routers take about half a minute")
 	}
-	nettest.Isolate(t, func(t *testing.T) {
+	nettest.IsolateAlone(t, func(t *testing.T) {
 		n := up(t, nettest.Data(t, "rocketfuel/as1755.weights.intra"), lab.Settings{Planes: []string{"sdn"}, NoRepair: true, Hello: 300 * time.Millisecond})
 		n.allPairsDeliver()
 	})

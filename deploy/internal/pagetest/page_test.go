@@ -105,6 +105,7 @@ func tracing(b *browser, l *lab.Lab) {
 }
 
 func keyboard(b *browser, _ *lab.Lab) {
+	b.awaitEach(`#nodes [tabindex="0"]`, "e.dataset.router", "a")
 	b.do(chromedp.Focus(chromedp.CSS("#arrange")), chromedp.KeyEvent(kb.Tab))
 	b.awaitEach(":focus", "e.dataset.router", "a")
 	b.do(chromedp.KeyEvent(kb.ArrowRight + kb.ArrowRight + kb.ArrowRight + kb.Enter))
