@@ -20,9 +20,6 @@ const (
 	None = Bootstrap(inband.None)
 )
 
-// DevicePrefix starts the name of each switch's TAP device, which is no link to another router.
-const DevicePrefix = inband.DevicePrefix
-
 // KeyEnv names the environment variable that may hold ConForm's keys: in hex, with
 // commas between. The first is used, and all are accepted.
 const KeyEnv = secret.KeyEnv

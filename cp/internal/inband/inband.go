@@ -9,6 +9,7 @@ import (
 	"net/netip"
 
 	"github.com/magnalium/magnalium/cp/internal/openflow"
+	"github.com/magnalium/magnalium/internal/netif"
 )
 
 // A Bootstrap is how switches come to reach their controller.
@@ -35,7 +36,7 @@ func ParseBootstrap(name string) (Bootstrap, error) {
 }
 
 // DevicePrefix starts the name of every TAP device. No such device is ever a port.
-const DevicePrefix = "mgl-"
+const DevicePrefix = netif.ControlPrefix
 
 // Device names the TAP device of the plane that has this controller.
 func Device(controller netip.AddrPort) string {

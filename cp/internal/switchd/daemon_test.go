@@ -15,6 +15,7 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 	"github.com/magnalium/magnalium/cp/sdn"
+	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/nettest"
 	"github.com/magnalium/magnalium/internal/rtnl/rtnltest"
 )
@@ -100,7 +101,7 @@ func TestChannelSurvivesASilentCutAndRestartsOfTheRoot(t *testing.T) {
 		root.run("ip link set " + inband.Device(controller) + " down")
 		identify(p)
 		must(t, second.stop(syscall.SIGTERM))
-		if left := root.run("ip rule") + root.run("ip route show table all") + root.run("ip link"); strings.Contains(left, "proto 183") || strings.Contains(left, sdn.DevicePrefix) {
+		if left := root.run("ip rule") + root.run("ip route show table all") + root.run("ip link"); strings.Contains(left, "proto 183") || strings.Contains(left, netif.ControlPrefix) {
 			t.Errorf("left behind:\n%s", left)
 		}
 	})

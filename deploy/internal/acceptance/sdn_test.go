@@ -15,6 +15,7 @@ import (
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/netif"
 )
 
 // The controller is on a. The way to e is a b d e, and else round by c and f.
@@ -187,7 +188,7 @@ func TestBackupControllerIsASecondPlane(t *testing.T) {
 		if o := n.magnalium("b", "flush", "--config", n.router("b").Config); o.status != 0 {
 			t.Fatal(o.stderr)
 		}
-		if left := n.ip("b", "rule") + n.ip("b", "link"); contains(left, "5900:") == nil || contains(left, sdn.DevicePrefix) == nil {
+		if left := n.ip("b", "rule") + n.ip("b", "link"); contains(left, "5900:") == nil || contains(left, netif.ControlPrefix) == nil {
 			t.Errorf("flush has left a part of the switches:\n%s", left)
 		}
 	})
