@@ -5,10 +5,6 @@ import (
 	"log/slog"
 	"net/netip"
 	"os"
-	"os/signal"
-	"runtime"
-	"runtime/debug"
-	"syscall"
 	"time"
 
 	"github.com/magnalium/magnalium/olsr"
@@ -58,14 +54,8 @@ type olsrRunCmd struct {
 }
 
 func (c *olsrRunCmd) Run(ctx context.Context) error {
-	hangUps := make(chan os.Signal, 1)
-	signal.Notify(hangUps, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE)
-	// One lock guards the protocol, so a second processor would only spin.
-	runtime.GOMAXPROCS(1)
-	// The heap is small, and would otherwise be mostly garbage.
-	debug.SetGCPercent(50)
-	return olsr.Run(ctx, olsr.Options(c.olsrOptions), hangUps, slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel})))
+	hangUps, log := becomePlane(c.LogLevel)
+	return olsr.Run(ctx, olsr.Options(c.olsrOptions), hangUps, log)
 }
 
 type olsrShowCmd struct {

@@ -4,11 +4,6 @@ import (
 	"context"
 	"log/slog"
 	"net/netip"
-	"os"
-	"os/signal"
-	"runtime"
-	"runtime/debug"
-	"syscall"
 	"time"
 
 	"github.com/magnalium/magnalium/cp/sdn"
@@ -39,12 +34,6 @@ type switchCmd struct {
 }
 
 func (c *switchCmd) Run(ctx context.Context) error {
-	hangUps := make(chan os.Signal, 1)
-	signal.Notify(hangUps, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE)
-	// One lock guards the protocol, so a second processor would only spin.
-	runtime.GOMAXPROCS(1)
-	// The heap is small, and would otherwise be mostly garbage.
-	debug.SetGCPercent(50)
-	return sdn.RunSwitch(ctx, sdn.SwitchOptions(c.switchOptions), hangUps, slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel})))
+	hangUps, log := becomePlane(c.LogLevel)
+	return sdn.RunSwitch(ctx, sdn.SwitchOptions(c.switchOptions), hangUps, log)
 }
