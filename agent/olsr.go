@@ -25,14 +25,14 @@ const (
 // olsrCommand returns the command that runs the bundled OLSRv2 router, which is
 // this program again. It keeps its routes on exit, so a reload that restarts it
 // takes no path away. The first of the keys signs.
-func olsrCommand(cfg *config.Config, plane *config.OLSR, keys ...[]byte) cp.Command {
+func olsrCommand(cfg *config.Config, plane *config.OLSR, keys [][]byte) cp.Command {
 	o := plane.Options
 	o.Interfaces, o.AttachFile, o.Protocol = cfg.Interfaces, standardInput, olsrProtocol
 	o.NoLinkRoutes, o.KeepRoutes, o.NoSysctls = true, true, true
 
 	var derived []string
-	for _, key := range keys {
-		if key != nil && plane.Integrity {
+	if plane.Integrity {
+		for _, key := range keys {
 			own, _ := hkdf.Key(sha256.New, key, nil, olsrKeyLabel, sha256.Size) // Only a length can be wrong.
 			derived = append(derived, hex.EncodeToString(own))
 		}

@@ -11,7 +11,7 @@ import (
 func (l *loop) programs(p config.Plane) []cp.Command {
 	switch {
 	case p.OLSR != nil:
-		return []cp.Command{olsrCommand(l.cfg, p.OLSR, l.keys...)}
+		return []cp.Command{olsrCommand(l.cfg, p.OLSR, l.keys)}
 	case p.OpenFlow != nil:
 		return openFlowCommands(l.cfg, p, l.keys, l.handout.path)
 	case len(p.Command) > 0:
