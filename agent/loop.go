@@ -26,7 +26,7 @@ const (
 	inboxSize = 16
 	// publishDelay lets a failure be dealt with before anyone reports on it, and
 	// bounds the rate of snapshots.
-	publishDelay = 10 * time.Millisecond
+	publishDelay = 2 * router.Beat
 )
 
 // A loop is the one goroutine that touches the router. Others reach it through

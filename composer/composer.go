@@ -9,6 +9,7 @@ import (
 
 	"github.com/magnalium/magnalium/composer/internal/compile"
 	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/beat"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/owner"
@@ -31,6 +32,8 @@ type Config struct {
 	// replaces it, unless it could break the present policy.
 	Inherited       []route.Change
 	InheritedPolicy policy.Digest
+	// Beat is the router's, which begins each round before Settle.
+	Beat *beat.Beat
 	// Seed must differ for each start.
 	Seed uint64
 }
@@ -103,6 +106,7 @@ type Composer struct {
 	routes      compile.Compiler
 
 	inheritance
+	beat   *beat.Beat
 	start  time.Time
 	now    instant
 	alarm  instant // nothing in the tables has an earlier deadline
@@ -111,7 +115,7 @@ type Composer struct {
 	nextID uint64 // for probes and claims; odd, so never zero
 
 	counters  Counters
-	reoffered headerspace.Set
+	unsaid    announcements
 	claimsOut headerspace.Classes[wire.Terms]
 	moves     headerspace.Classes[Move]
 	out       Output
@@ -126,7 +130,7 @@ type received struct {
 // the first Settle, which judges the inherited routes by them.
 func New(cfg Config, now time.Time) *Composer {
 	c := &Composer{
-		self: cfg.Self, owners: cfg.Owners, neighbors: new(adjacency.Table), policy: new(policy.Table),
+		self: cfg.Self, owners: cfg.Owners, beat: cfg.Beat, neighbors: new(adjacency.Table), policy: new(policy.Table),
 		inheritance: inheritance{entries: cfg.Inherited, restarted: len(cfg.Inherited) > 0, digest: cfg.InheritedPolicy, trusted: true},
 		start:       now.Add(-1), random: rand.New(rand.NewPCG(cfg.Seed, 0)),
 	}
@@ -241,6 +245,7 @@ func (c *Composer) Receive(from ident.Router, m wire.Message) error {
 	if offers, ok := m.(*wire.Offers); ok {
 		c.greeted = c.greeted.With(from)
 		c.beware(offers.Entries)
+		c.unsaid.wanted = c.unsaid.wanted || slices.ContainsFunc(offers.Entries, func(e wire.Entry[wire.Offer]) bool { return !isOpen(e.Value) })
 		return c.offers.Apply(from, offers.Entries, &c.undecided)
 	}
 	c.inbox = append(c.inbox, received{from, m})
@@ -298,27 +303,6 @@ func (c *Composer) due(deadline instant) bool {
 		c.alarm = sooner(c.alarm, deadline)
 	}
 	return deadline.reached(c.now)
-}
-
-func (c *Composer) changedOffers(yield func(headerspace.Box, wire.Offer) bool) {
-	for changed := range c.reoffered.Take() {
-		for b, s := range c.states.m.Within(changed) {
-			if !yield(b, valueOf(s).offer) {
-				return
-			}
-		}
-	}
-}
-
-// Offers yields the whole table of offers, for a neighbour that is new.
-func (c *Composer) Offers() iter.Seq2[headerspace.Box, wire.Offer] {
-	return func(yield func(headerspace.Box, wire.Offer) bool) {
-		for b, s := range c.states.m.All() {
-			if o := s.Value().offer; o != (wire.Offer{}) && !yield(b, o) {
-				return
-			}
-		}
-	}
 }
 
 // Deadline returns when Settle is next due, if it ever is without an input.

@@ -147,9 +147,7 @@ func (c *Composer) decideDirty() {
 			if s.assignment() != was.assignment() {
 				c.unassigned.Add(*p)
 			}
-			if s.offer != was.offer {
-				c.reoffered.Add(*p)
-			}
+			c.announce(*p, &was, &s)
 			if s.probe.id == c.nextID {
 				asks.Add(ask{s.probe.path, c.followers(&s)}, *p)
 			}

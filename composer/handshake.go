@@ -18,9 +18,11 @@ type probe struct {
 	path paths.Path
 	// moving is false for a probe that only confirms the route in use.
 	moving bool
-	// id is zero while a refused probe waits for its retry.
+	// id is zero until the probe is sent, and while a refused one waits for its retry.
 	id       uint64
 	answered bool
+	// waits is set while the probe is due on the beat.
+	waits bool
 	backoff
 }
 
@@ -46,6 +48,8 @@ func (c *Composer) approach(s *state, best candidate) {
 		}
 	}
 
+	// While the route in use delivers, a handshake is not worth a failure's time.
+	waits := isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound && !c.beat.IsOn()
 	switch path := paths.Extend(c.self, best.Neighbor, best.tail); {
 	case s.probe.path != path || s.probe.moving != moving:
 		s.probe = probe{path: path, moving: moving, backoff: backoff{timeouts: s.probe.timeouts}}
@@ -54,12 +58,17 @@ func (c *Composer) approach(s *state, best candidate) {
 		c.adopt(s, best)
 		s.confirmed, s.probe = true, probe{}
 		return
+	case s.probe.waits:
 	case !s.probe.due.reached(c.now):
 		return
 	case s.probe.id != 0:
 		s.probe.timedOut()
 	}
 
+	if s.probe.waits = waits; waits {
+		s.probe.id, s.probe.due = 0, instant(c.beat.Await().Sub(c.start))
+		return
+	}
 	s.probe.id = c.nextID
 	s.probe.asked(c.now)
 }

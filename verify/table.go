@@ -207,6 +207,19 @@ func (t *Table) Proposed(p *headerspace.Box) []adjacency.Link {
 // Paths returns a snapshot of every packet's path.
 func (t *Table) Paths() *headerspace.Map[paths.Path] { return t.paths.Snapshot() }
 
+// Stored yields the paths that Paths has for some packets.
+func (t *Table) Stored(boxes iter.Seq[headerspace.Box]) iter.Seq2[headerspace.Box, paths.Path] {
+	return func(yield func(headerspace.Box, paths.Path) bool) {
+		for box := range boxes {
+			for b, path := range t.paths.Within(box) {
+				if !yield(b, path) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // Rules counts the plane's rules, and those of them that cannot be modelled.
 func (t *Table) Rules() (all, unmodelled int) {
 	if r := t.revision; r != nil {

@@ -4,7 +4,6 @@
 package router
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -12,6 +11,7 @@ import (
 	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/adjacency"
+	"github.com/magnalium/magnalium/internal/beat"
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
@@ -26,6 +26,9 @@ import (
 
 // MaxPlanes is the most planes that one router may run.
 const MaxPlanes = 16
+
+// Beat outlasts the wave of immediate switches that follows a failure.
+const Beat = 25 * time.Millisecond
 
 // Config is what a Router starts from.
 type Config struct {
@@ -53,6 +56,8 @@ type Settings struct {
 	Runs func(name string) bool
 	// Budget limits verification. With the zero Budget nothing is deferred.
 	Budget resource.Budget
+	// Beat is how long the messages that no packet depends on are gathered.
+	Beat time.Duration
 }
 
 // Output is what one Settle asks for, in the order in which it must be done.
@@ -92,9 +97,12 @@ type Router struct {
 	owners   *owner.Registry
 	// tables also holds the planes that only neighbours run, so that a reload which
 	// adds one finds their paths already here.
-	tables   map[ident.Plane]*verify.Table
-	fibs     map[ident.Plane]*verify.FIB // of the planes that use Update
-	work     work
+	tables map[ident.Plane]*verify.Table
+	fibs   map[ident.Plane]*verify.FIB // of the planes that use Update
+	work   work
+	beat   beat.Beat
+	// unsaid holds, for each plane, the packets whose new path waits for the beat.
+	unsaid   map[ident.Plane]*headerspace.Set
 	composer *composer.Composer
 	policy   *policy.Table // nil when it must be compiled again
 	sources  policy.Sources
@@ -117,10 +125,11 @@ func New(cfg Config, now time.Time) *Router {
 		owners:   owner.New(cfg.Name, cfg.Seed, now),
 		tables:   map[ident.Plane]*verify.Table{},
 		fibs:     map[ident.Plane]*verify.FIB{},
+		unsaid:   map[ident.Plane]*headerspace.Set{},
 		sessions: map[ident.Router]*session{},
 	}
 	r.composer = composer.New(composer.Config{
-		Self: cfg.Name, Owners: r.owners.Map(), Inherited: cfg.Inherited, InheritedPolicy: cfg.InheritedPolicy, Seed: cfg.Seed,
+		Self: cfg.Name, Owners: r.owners.Map(), Beat: &r.beat, Inherited: cfg.Inherited, InheritedPolicy: cfg.InheritedPolicy, Seed: cfg.Seed,
 	}, now)
 	r.SetInterfaces(cfg.Interfaces)
 	r.Configure(now, cfg.Settings)
@@ -135,7 +144,7 @@ func (r *Router) Configure(now time.Time, s Settings) {
 			r.Update(name, fib.Update{})
 		}
 	}
-	r.settings, r.policy = s, nil
+	r.settings, r.policy, r.beat.Interval = s, nil, s.Beat
 	planes := make([]composer.Plane, len(s.Planes))
 	for i, name := range s.Planes {
 		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
@@ -154,7 +163,7 @@ func (r *Router) table(name ident.Plane) *verify.Table {
 		for _, all := range headerspace.Everything() {
 			t.Touch(all)
 		}
-		r.tables[name], r.neighbors = t, nil
+		r.tables[name], r.unsaid[name], r.neighbors = t, new(headerspace.Set), nil
 		r.resetWork()
 	}
 	return t
@@ -204,7 +213,7 @@ func (r *Router) SetInterfaces(all []netif.Interface) {
 // Settle brings everything up to date with the inputs and the time, except for the
 // verification that must wait for a later slot.
 func (r *Router) Settle(now time.Time) Output {
-	planes := slices.Sorted(maps.Keys(r.tables))
+	r.beat.Begin(now)
 	if r.neighbors == nil {
 		r.work.urgent = true
 		r.neighbors = adjacency.New(r.interfaces, r.peers)
@@ -234,9 +243,12 @@ func (r *Router) Settle(now time.Time) Output {
 		r.bypass(now, changes)
 		r.noteOffers(changes)
 	}
+	if r.beat.IsOn() || r.work.bulk {
+		r.announceWaiting()
+	}
 	r.work.urgent, r.work.bulk = false, false
 	r.trackCover(now, composed.Moves)
-	r.greet(now, planes)
+	r.greet(now)
 	for _, m := range slices.Concat(owners.Send, composed.Send) {
 		r.send(r.sessions[m.To], wire.Encode(m.Message))
 	}
@@ -280,7 +292,7 @@ func (r *Router) Source(f headerspace.Family) netip.Addr {
 // Deadline returns when Settle is next due without an input.
 func (r *Router) Deadline() time.Time {
 	next := r.owners.Deadline()
-	for _, deadline := range [...]func() (time.Time, bool){r.composer.Deadline, r.work.deadline, r.work.cover.deadline} {
+	for _, deadline := range [...]func() (time.Time, bool){r.composer.Deadline, r.beat.Deadline, r.work.deadline, r.work.cover.deadline} {
 		if due, ok := deadline(); ok && due.Before(next) {
 			next = due
 		}

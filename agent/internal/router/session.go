@@ -113,7 +113,7 @@ func (r *Router) broadcast(except ident.Router, m wire.Message) {
 // path is judged before its destination is known. The offers go last, led by an empty
 // message, and so tell the neighbour that it has had all reminders of claims. All of it
 // is urgent, which keeps it in that order.
-func (r *Router) greet(now time.Time, planes []ident.Plane) {
+func (r *Router) greet(now time.Time) {
 	var fresh []*session
 	for _, name := range slices.Sorted(maps.Keys(r.sessions)) {
 		if s := r.sessions[name]; !s.greeted {
@@ -132,7 +132,7 @@ func (r *Router) greet(now time.Time, planes []ident.Plane) {
 	for _, m := range r.owners.Whole(now) {
 		toAll(m)
 	}
-	for _, name := range planes {
+	for _, name := range slices.Sorted(maps.Keys(r.tables)) {
 		for entries := range wire.Batches(r.tables[name].Paths().All()) {
 			toAll(&wire.Paths{Plane: name, Entries: entries})
 		}

@@ -139,9 +139,30 @@ func (r *Router) spread(rank int, changes []wire.Entry[paths.Path]) {
 	r.announce(rank, changes)
 }
 
+// announce leaves new paths for the beat, unless an ingress must hear that one is broken.
 func (r *Router) announce(rank int, changes []wire.Entry[paths.Path]) {
-	for part := range slices.Chunk(changes, wire.MaxBoxes) {
-		r.broadcast("", &wire.Paths{Plane: r.work.planes[rank], Entries: part})
+	plane := r.work.planes[rank]
+	broken := func(e wire.Entry[paths.Path]) bool { return isBroken(e.Value) }
+	if r.beat.Interval == 0 || r.work.bulk || r.policy.Claims && slices.ContainsFunc(changes, broken) {
+		for part := range slices.Chunk(changes, wire.MaxBoxes) {
+			r.broadcast("", &wire.Paths{Plane: plane, Entries: part})
+		}
+		return
+	}
+	for _, e := range changes {
+		r.unsaid[plane].Add(e.Box)
+	}
+	if len(changes) > 0 && !r.beat.IsOn() {
+		r.beat.Await()
+	}
+}
+
+// announceWaiting tells the neighbours where the paths that have waited lead by now.
+func (r *Router) announceWaiting() {
+	for rank, plane := range r.work.planes {
+		for entries := range wire.Batches(r.work.tables[rank].Stored(r.unsaid[plane].Take())) {
+			r.broadcast("", &wire.Paths{Plane: plane, Entries: entries})
+		}
 	}
 }
 

@@ -55,7 +55,7 @@ type agent struct {
 func (n *node) settings() router.Settings {
 	w := n.world
 	return router.Settings{
-		Prefixes: n.prefixes, Planes: w.planes, Repair: w.repair, Grace: w.grace, Policy: n.policy, Budget: w.budget,
+		Prefixes: n.prefixes, Planes: w.planes, Repair: w.repair, Grace: w.grace, Policy: n.policy, Budget: w.budget, Beat: w.beat,
 		Runs: func(string) bool { return true },
 	}
 }

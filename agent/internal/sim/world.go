@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
@@ -37,6 +38,7 @@ type world struct {
 	weather  weather
 	radio    flood.Radio
 	budget   resource.Budget
+	beat     time.Duration
 	// noise is the most by which a radio misreads a signal.
 	noise float64
 	// fading is when the last signal stops changing.
@@ -67,7 +69,7 @@ var epoch = time.Unix(1_000_000_000, 0)
 func newWorld(seed uint64, planes ...ident.Plane) *world {
 	w := &world{random: rand.New(rand.NewPCG(seed, 0)), now: epoch, grace: shortGrace, planes: planes, radio: flood.DefaultRadio()}
 	w.radio.Threshold, w.fading = threshold, epoch
-	w.budget = resource.Budget{Slot: time.Millisecond, Work: 512}
+	w.budget, w.beat = resource.Budget{Slot: time.Millisecond, Work: 512}, router.Beat
 	w.oracle.world = w
 	return w
 }
