@@ -19,6 +19,7 @@ import (
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/resource"
 )
 
 const (
@@ -43,6 +44,7 @@ type loop struct {
 	interfaces []netif.Interface
 	planes     map[ident.Plane]*plane
 	shares     shares
+	haste      *resource.Haste
 	handout    handout
 	inbox      chan func()
 	workers    sync.WaitGroup
@@ -89,6 +91,7 @@ func (l *loop) run(ctx context.Context, o Options) error {
 		case <-publish:
 			l.publisher.offer(l.state(), l.news)
 			publish, l.news = nil, news{}
+			l.haste.Refresh()
 			continue
 		case all := <-links:
 			l.setInterfaces(all)
@@ -139,6 +142,9 @@ func (l *loop) handle(e flood.Event) {
 // settle writes the kernel first, tells the neighbours second, and leaves the
 // record for later.
 func (l *loop) settle() {
+	if l.router.Failing() && !l.cfg.Resources.Off {
+		l.haste.Begin()
+	}
 	out := l.router.Settle(time.Now())
 	if p := out.Policy; p != nil {
 		l.kernel.Enforce(kernel.Policy{Deny: p.Denials, Digest: uint64(p.Stamp)}, out.Routes)

@@ -37,9 +37,11 @@ type filter struct {
 	movers    ident.Group
 }
 
-func (f *filter) allows(l adjacency.Link, tail paths.Path) bool {
-	return l.IfIndex != f.ifIndex && (f.far == "" || tail.After(f.near) != f.far) && !tail.Meets(f.movers)
+func (f filter) allows(l adjacency.Link, tail paths.Path) bool {
+	return l.IfIndex != f.ifIndex && !f.crosses(tail) && !tail.Meets(f.movers)
 }
+
+func (f filter) crosses(tail paths.Path) bool { return f.far != "" && tail.After(f.near) == f.far }
 
 // A ranking finds the least weak of the candidates, and among those the first.
 type ranking struct {

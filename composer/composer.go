@@ -97,13 +97,18 @@ type Composer struct {
 	wary, regraded, bereft bool
 
 	// Each table is worked out from the one before, for the packets in its set.
-	states      sharedMap[state]
-	undecided   headerspace.Set
+	states    sharedMap[state]
+	undecided headerspace.Set
+	// unhurried joins undecided on the beat.
+	unhurried   headerspace.Set
+	detours     detours
 	bindings    sharedMap[binding]
 	retrace     headerspace.Map[claim] // the reverse of each symmetric claim that ends here
 	assignments sharedMap[Assignment]
 	unassigned  headerspace.Set
-	routes      compile.Compiler
+	// doomed joins unassigned on the beat.
+	doomed headerspace.Set
+	routes compile.Compiler
 
 	inheritance
 	beat   *beat.Beat
@@ -181,15 +186,26 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 			c.undecided.Add(all)
 		}
 	}
-	// A loss, which is the urgent case, concerns only the sets that used the link.
-	affected := func(l adjacency.Link) bool {
-		_, link := t.Lookup(l.Hop)
-		return l.IsValid() && link != adjacency.Live
+	c.noteLoss()
+	c.bindings.where(&c.unassigned, func(binding) bool { return true })
+}
+
+// noteLoss has the sets that a lost link or neighbour has left without a route decided
+// at once. Those that the kernel has moved to their standby wait for the beat with the
+// rest, so that they hold up no others.
+func (c *Composer) noteLoss() {
+	way := func(l adjacency.Link) adjacency.State {
+		_, link := c.neighbors.Lookup(l.Hop)
+		if link == adjacency.Live && c.lost.Has(l.Neighbor) {
+			return adjacency.Silent
+		}
+		return link
 	}
 	c.states.where(&c.undecided, func(s state) bool {
-		return affected(s.via) || affected(s.standby) || s.graceEnds != 0 || s.probe != probe{}
+		via := way(s.via)
+		return s.via.IsValid() && via != adjacency.Live && (via != adjacency.Down || !s.standby.IsValid() || way(s.standby) != adjacency.Live)
 	})
-	c.bindings.where(&c.unassigned, func(binding) bool { return true })
+	c.unhurried.AddEverything()
 }
 
 // SetAttached takes the router's connected subnets.
@@ -239,22 +255,25 @@ func (c *Composer) Own(change owner.Change) {
 	}
 }
 
-// Receive takes a neighbour's offers, probe or claim. An error means that its
+// Receive takes a neighbour's offers, detours, probe or claim. An error means that its
 // table has outgrown the limit.
 func (c *Composer) Receive(from ident.Router, m wire.Message) error {
-	if offers, ok := m.(*wire.Offers); ok {
+	switch m := m.(type) {
+	case *wire.Offers:
 		c.greeted = c.greeted.With(from)
-		c.beware(offers.Entries)
-		c.unsaid.wanted = c.unsaid.wanted || slices.ContainsFunc(offers.Entries, func(e wire.Entry[wire.Offer]) bool { return !isOpen(e.Value) })
-		return c.offers.Apply(from, offers.Entries, &c.undecided)
+		c.beware(m.Entries)
+		return c.offers.Apply(from, m.Entries, &c.undecided)
+	case *wire.Detours:
+		return c.detours.heard.Apply(from, m.Entries, &c.detours.stale)
 	}
 	c.inbox = append(c.inbox, received{from, m})
 	return nil
 }
 
-// Forget drops all that a neighbour has said.
+// Forget drops all that a neighbour has said. SetNeighbors must follow.
 func (c *Composer) Forget(from ident.Router) {
-	c.offers.Forget(from, &c.undecided)
+	c.offers.Forget(from)
+	c.forgetDetours(from)
 	c.inbox = slices.DeleteFunc(c.inbox, func(r received) bool { return r.from == from })
 	c.greeted, c.lost = c.greeted.Without(from), c.lost.With(from)
 }
@@ -272,6 +291,9 @@ func (c *Composer) Settle(now time.Time) Output {
 		c.bindings.where(&c.unassigned, func(b binding) bool { return c.due(b.deadline()) })
 	}
 	c.settleGrades()
+	if !c.isCalm() {
+		c.catchUp()
+	}
 
 	c.decideDirty()
 	c.assignDirty()
@@ -288,13 +310,30 @@ func (c *Composer) Settle(now time.Time) Output {
 	c.decideDirty()
 	c.assignDirty()
 
+	c.postDetours()
+	if !c.unhurried.IsEmpty() {
+		c.beat.Await()
+	}
+
 	out := c.out
+	out.Send = append(c.earlyOffers(), out.Send...)
 	out.Routes, out.Moves = c.routes.Changes(), c.moves.List
 	if c.enforced != c.policy && !c.awaitsDenials() {
 		out.Policy, c.enforced = c.policy, c.policy
 	}
-	out.Offers, c.out = c.changedOffers, Output{}
+	out.Offers, c.out = c.offersFor(c.unsaid.pressing.Take()), Output{}
 	return out
+}
+
+// catchUp takes up what has waited for the beat.
+func (c *Composer) catchUp() {
+	for b := range c.unhurried.Take() {
+		c.undecided.Add(b)
+	}
+	for b := range c.doomed.Take() {
+		c.unassigned.Add(b)
+	}
+	c.unsaid.stopWaiting()
 }
 
 // due reports whether a deadline has come, and otherwise sets the alarm for it.
@@ -307,7 +346,7 @@ func (c *Composer) due(deadline instant) bool {
 
 // Deadline returns when Settle is next due, if it ever is without an input.
 func (c *Composer) Deadline() (time.Time, bool) {
-	next := sooner(c.alarm, c.ends)
+	next := sooner(sooner(c.alarm, c.ends), c.detours.due)
 	if !c.acquainted {
 		next = sooner(next, instant(1).plus(c.settings.Grace))
 	}

@@ -46,6 +46,13 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 		if next, ok := c.choose(q, escapes(s.offer.Path, s.offer.Movers)); ok {
 			c.adopt(s, next)
 			s.confirmed = false
+			if c.isCalm() && (!s.standby.IsValid() || s.standby == s.via) {
+				// Neighbours wait for this route. Its probe and a new standby are for the beat.
+				s.probe, s.offer.WeakPlanes = probe{}, q.weakPlanes
+				c.age(q)
+				c.unhurried.Add(*p)
+				return
+			}
 		}
 	}
 	if best, ok := c.choose(q, filter{}); ok {
@@ -135,19 +142,27 @@ func (c *Composer) decideDirty() {
 	)
 	for b := range c.undecided.Take() {
 		c.TouchHeard(b) // An ingress reads the same inputs.
+		if c.usesDetours() {
+			c.detours.stale.Add(b)
+		}
 		for p := range b.Pieces() {
 			was := c.states.at(p)
 			s = was
 			c.decide(p, &s)
 			c.alarm = sooner(c.alarm, s.deadline())
+			waits := c.announce(*p, &was, &s)
 			if s == was {
 				continue
 			}
 			c.states.set(*p, s)
-			if s.assignment() != was.assignment() {
+			switch {
+			case s.assignment() == was.assignment():
+			case waits && s.offer.Path.Fate() == paths.LinkDown:
+				// The route drops its packets as it is, and the detour will soon replace it.
+				c.doomed.Add(*p)
+			default:
 				c.unassigned.Add(*p)
 			}
-			c.announce(*p, &was, &s)
 			if s.probe.id == c.nextID {
 				asks.Add(ask{s.probe.path, c.followers(&s)}, *p)
 			}

@@ -48,8 +48,6 @@ func (c *Composer) approach(s *state, best candidate) {
 		}
 	}
 
-	// While the route in use delivers, a handshake is not worth a failure's time.
-	waits := isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound && !c.beat.IsOn()
 	switch path := paths.Extend(c.self, best.Neighbor, best.tail); {
 	case s.probe.path != path || s.probe.moving != moving:
 		s.probe = probe{path: path, moving: moving, backoff: backoff{timeouts: s.probe.timeouts}}
@@ -65,12 +63,21 @@ func (c *Composer) approach(s *state, best candidate) {
 		s.probe.timedOut()
 	}
 
-	if s.probe.waits = waits; waits {
+	if s.probe.waits = !c.beat.IsOn() && s.isPatient(best); s.probe.waits {
 		s.probe.id, s.probe.due = 0, instant(c.beat.Await().Sub(c.start))
 		return
 	}
 	s.probe.id = c.nextID
 	s.probe.asked(c.now)
+}
+
+// isPatient reports whether a handshake would only take a failure's time just now: the
+// route in use delivers, or the candidate has yet to hear of the link that it has lost.
+func (s *state) isPatient(next candidate) bool {
+	if s.offer.Path.Fate() == paths.LinkDown {
+		return escapes(s.offer.Path, ident.Group{}).crosses(next.tail)
+	}
+	return isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound
 }
 
 // followers returns the routers whose packets a state's probe would move. A

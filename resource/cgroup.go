@@ -18,6 +18,9 @@ const (
 	// cpuPeriod, in microseconds, is the longest that a plane which has used up its
 	// time must wait. It is well below any interval between hellos.
 	cpuPeriod = 20_000
+	// spareLightness divides a spare plane's weight. It has work to do just when the agent has a
+	// failure to deal with.
+	spareLightness = 32
 	// emptyWait bounds the wait for killed processes to leave a cgroup.
 	emptyWait = 2 * time.Second
 )
@@ -99,16 +102,16 @@ func words(path ...string) []string {
 // which a kernel may lack.
 func (c *cgroup) set(l Limits, spare bool) error {
 	quota, memory := strconv.Itoa(int(l.CPU*cpuPeriod)), strconv.FormatInt(l.Memory, 10)
-	parts := 1
+	parts, lighter := 1, 1
 	if spare {
-		parts = shrinkage
+		parts, lighter = shrinkage, spareLightness
 	}
 	kept := strconv.FormatInt(l.Memory/int64(parts), 10)
 	if c.method == Cgroup2 {
 		_ = write(c.cpu, "cpu.max", fmt.Sprint(quota, " ", cpuPeriod))
 		_ = write(c.memory, "memory.low", kept)
 		_ = write(c.memory, "memory.swap.max", "0")
-		return errors.Join(write(c.cpu, "cpu.weight", strconv.Itoa(100/parts)), write(c.memory, "memory.max", memory))
+		return errors.Join(write(c.cpu, "cpu.weight", strconv.Itoa(100/lighter)), write(c.memory, "memory.max", memory))
 	}
 	_ = write(c.cpu, "cpu.cfs_period_us", strconv.Itoa(cpuPeriod))
 	if write(c.cpu, "cpu.cfs_quota_us", quota) != nil {
@@ -116,7 +119,7 @@ func (c *cgroup) set(l Limits, spare bool) error {
 	}
 	_ = write(c.memory, "memory.soft_limit_in_bytes", kept)
 	_ = write(c.memory, "memory.swappiness", "0")
-	return errors.Join(write(c.cpu, "cpu.shares", strconv.Itoa(1024/parts)), write(c.memory, "memory.limit_in_bytes", memory))
+	return errors.Join(write(c.cpu, "cpu.shares", strconv.Itoa(1024/lighter)), write(c.memory, "memory.limit_in_bytes", memory))
 }
 
 func (c *cgroup) add(pid int) error {

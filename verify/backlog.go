@@ -22,11 +22,12 @@ type Class struct {
 
 // Defer is the alternative to Settle. It marks the packets that the inputs affect as
 // stale, for Cut and Verify to work through. However often a packet is affected, it is
-// stale once.
-func (t *Table) Defer() {
+// stale once. It reports whether any is.
+func (t *Table) Defer() bool {
 	for b := range t.dirty.Take() {
 		t.stale.Set(b, true)
 	}
+	return !sweep.IsEmpty(&t.stale)
 }
 
 // Stale returns a snapshot of the packets for which Paths may be out of date.

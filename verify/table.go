@@ -94,7 +94,7 @@ func (t *Table) Receive(from ident.Router, entries []wire.Entry[paths.Path]) err
 
 // Forget drops all that a neighbour has announced.
 func (t *Table) Forget(from ident.Router) {
-	t.heard.Forget(from, nil)
+	t.heard.Forget(from)
 	t.dirty.AddEverything() // To find the packets would hold up a failure.
 }
 

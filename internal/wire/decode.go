@@ -52,6 +52,8 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 			Alters: flags&claimAlters != 0, Dead: flags&claimDead != 0, Stage: Stage(r.upTo(int(Reject), "stage")), ID: r.uint64(),
 			Path: r.deliveredPath(), Plane: ident.Plane(r.optionalName()), Rival: ident.Router(r.optionalName()),
 		}, r.boxes()}
+	case kind == kindDetours:
+		m = &Detours{readEntries(&r, func(int) Detour { return Detour(r.number()) })}
 	default:
 		return nil, ErrUnknown
 	}
@@ -88,18 +90,23 @@ func (r *reader) take(n int) []byte {
 func (r *reader) byte() byte     { return r.take(1)[0] }
 func (r *reader) uint64() uint64 { return binary.BigEndian.Uint64(r.take(8)) }
 
-func (r *reader) upTo(limit int, what string) int {
+func (r *reader) number() uint64 {
 	n, size := binary.Uvarint(r.buf)
-	switch {
-	case size <= 0:
+	if size <= 0 {
 		r.fail(io.ErrUnexpectedEOF)
-	case n > uint64(limit):
-		r.fail(fmt.Errorf("%s is %d, above %d", what, n, limit))
-	default:
-		r.buf = r.buf[size:]
-		return int(n)
+		return 0
 	}
-	return 0
+	r.buf = r.buf[size:]
+	return n
+}
+
+func (r *reader) upTo(limit int, what string) int {
+	n := r.number()
+	if n > uint64(limit) {
+		r.fail(fmt.Errorf("%s is %d, above %d", what, n, limit))
+		return 0
+	}
+	return int(n)
 }
 
 func (r *reader) name() string {

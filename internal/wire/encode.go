@@ -18,6 +18,7 @@ const (
 	kindOwned
 	kindWantOwned
 	kindClaim
+	kindDetours
 )
 
 const (
@@ -97,6 +98,11 @@ func (m *Claim) encode(w *writer) {
 	w.text(string(m.Plane))
 	w.text(string(m.Rival))
 	w.boxes(m.Boxes)
+}
+
+func (m *Detours) encode(w *writer) {
+	w.byte(kindDetours)
+	writeEntries(w, m.Entries, func(d Detour) { w.buf = binary.AppendUvarint(w.buf, uint64(d)) })
 }
 
 func flag(set bool, bit byte) byte {

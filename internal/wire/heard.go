@@ -47,13 +47,5 @@ func (h *Heard[V]) Apply(from ident.Router, entries []Entry[V], dirty *headerspa
 	return nil
 }
 
-// Forget drops a neighbour's table, and adds the packets that it held to dirty,
-// unless that is nil.
-func (h *Heard[V]) Forget(from ident.Router, dirty *headerspace.Set) {
-	if t := h.tables[from]; t != nil && dirty != nil {
-		for b := range t.All() {
-			dirty.Add(b)
-		}
-	}
-	delete(h.tables, from)
-}
+// Forget drops a neighbour's table.
+func (h *Heard[V]) Forget(from ident.Router) { delete(h.tables, from) }

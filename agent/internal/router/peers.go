@@ -39,3 +39,13 @@ func (ps peers) with(name ident.Router, e flood.Event) peers {
 	}
 	return ps
 }
+
+// heardOn counts the links on which a neighbour is heard.
+func (ps peers) heardOn(name ident.Router) (links int) {
+	for _, p := range ps {
+		if p.Neighbor == name && p.Heard {
+			links++
+		}
+	}
+	return links
+}

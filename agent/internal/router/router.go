@@ -113,6 +113,9 @@ type Router struct {
 	peers      peers
 	neighbors  *adjacency.Table // nil when it must be built again
 
+	// failing is set if an input since the last Settle has told of a failure.
+	failing bool
+
 	counters Counters
 	out      Output
 	bulk     []Message
@@ -198,6 +201,9 @@ func (r *Router) fault(err error) {
 
 // SetInterfaces takes all of the router's interfaces.
 func (r *Router) SetInterfaces(all []netif.Interface) {
+	for _, old := range r.interfaces {
+		r.failing = r.failing || old.Up && !slices.ContainsFunc(all, func(ifc netif.Interface) bool { return ifc.Index == old.Index && ifc.Up })
+	}
 	r.interfaces, r.neighbors = all, nil
 	var subnets []netip.Prefix
 	for _, ifc := range all {
@@ -210,12 +216,14 @@ func (r *Router) SetInterfaces(all []netif.Interface) {
 	r.composer.SetAttached(subnets)
 }
 
+// Failing reports whether the next Settle has a failure to deal with.
+func (r *Router) Failing() bool { return r.failing }
+
 // Settle brings everything up to date with the inputs and the time, except for the
 // verification that must wait for a later slot.
 func (r *Router) Settle(now time.Time) Output {
 	r.beat.Begin(now)
 	if r.neighbors == nil {
-		r.work.urgent = true
 		r.neighbors = adjacency.New(r.interfaces, r.peers)
 		for _, t := range r.tables {
 			t.SetNeighbors(r.neighbors)
@@ -246,7 +254,7 @@ func (r *Router) Settle(now time.Time) Output {
 	if r.beat.IsOn() || r.work.bulk {
 		r.announceWaiting()
 	}
-	r.work.urgent, r.work.bulk = false, false
+	r.failing, r.work.bulk = false, false
 	r.trackCover(now, composed.Moves)
 	r.greet(now)
 	for _, m := range slices.Concat(owners.Send, composed.Send) {

@@ -32,6 +32,7 @@ func (r *Router) Handle(now time.Time, e flood.Event) {
 	}
 	switch e.Kind {
 	case flood.Up, flood.Changed:
+		r.failing = r.failing || len(e.Links) < r.peers.heardOn(name)
 		r.peers, r.neighbors = r.peers.with(name, e), nil
 	case flood.Down:
 		r.end(name)
@@ -47,7 +48,7 @@ func (r *Router) Handle(now time.Time, e flood.Event) {
 
 func (r *Router) end(name ident.Router) {
 	delete(r.sessions, name)
-	r.peers, r.neighbors = r.peers.with(name, flood.Event{}), nil
+	r.peers, r.neighbors, r.failing = r.peers.with(name, flood.Event{}), nil, true
 	for _, t := range r.tables {
 		t.Forget(name)
 	}
@@ -77,9 +78,9 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 		}
 		return r.table(m.Plane).Receive(from, m.Entries)
 	case *wire.Offers:
-		r.work.urgent = r.work.urgent || slices.ContainsFunc(m.Entries, func(e wire.Entry[wire.Offer]) bool { return isBroken(e.Value.Path) })
+		r.failing = r.failing || slices.ContainsFunc(m.Entries, func(e wire.Entry[wire.Offer]) bool { return isBroken(e.Value.Path) })
 		return r.composer.Receive(from, m)
-	case *wire.Probe, *wire.Claim:
+	case *wire.Probe, *wire.Claim, *wire.Detours:
 		return r.composer.Receive(from, m)
 	case *wire.Owned:
 		r.fault(r.owners.Receive(now, from, m))

@@ -23,8 +23,8 @@ type work struct {
 	planes []ident.Plane
 	tables []*verify.Table
 	cover  cover
-	// urgent is set if a link may have failed since the last Settle.
-	urgent bool
+	// resting is set while the queue waits for the beat.
+	resting bool
 	// bulk is set once this Settle has changed a whole message of offers.
 	bulk bool
 	// hit holds the packets that a failure has affected, as of a time. The next Settle
@@ -51,6 +51,9 @@ func (r *Router) resetWork() {
 // verify does as much verification as the slot has room for.
 func (r *Router) verify(now time.Time) {
 	w := &r.work
+	if r.rests() {
+		return
+	}
 	hit := w.hit
 	if w.hit = nil; w.queue == nil {
 		for rank, t := range w.tables {
@@ -85,6 +88,28 @@ func (r *Router) verify(now time.Time) {
 	for rank := range changes {
 		r.spread(rank, changes[rank])
 	}
+	_, busy := w.queue.Deadline()
+	w.resting = !busy && r.mayRest()
+}
+
+// mayRest reports whether verification can wait for the beat. Repair needs no plane to
+// get round a failure, but a router without it does, and so does an ingress.
+func (r *Router) mayRest() bool {
+	return r.work.queue != nil && r.beat.Interval > 0 && r.settings.Repair && !r.policy.Claims
+}
+
+// rests reports whether it does, as after a failure and once the queue is empty.
+func (r *Router) rests() bool {
+	w := &r.work
+	w.resting = (w.resting || r.failing) && !r.beat.IsOn() && r.mayRest()
+	if w.resting {
+		for _, t := range w.tables {
+			if t.Defer() {
+				r.beat.Await()
+			}
+		}
+	}
+	return w.resting
 }
 
 // fillQueue leaves no plane that has stale packets without a job.
@@ -112,14 +137,14 @@ func (r *Router) fillQueue() {
 // long in any case, and neighbours that had the offers alone would choose twice.
 func (r *Router) bypass(now time.Time, offers []wire.Entry[wire.Offer]) {
 	w := &r.work
-	if w.bulk = w.bulk || len(offers) == wire.MaxBoxes; w.queue == nil || !w.urgent && !w.bulk {
+	if w.bulk = w.bulk || len(offers) == wire.MaxBoxes; w.queue == nil || !r.failing && !w.bulk {
 		return
 	}
 	boxes := make([]headerspace.Box, len(offers))
 	for i, e := range offers {
 		boxes[i] = e.Box
 	}
-	if w.urgent {
+	if r.failing {
 		w.hit, w.hitAt = append(w.hit, boxes...), now
 		return
 	}
@@ -167,7 +192,7 @@ func (r *Router) announceWaiting() {
 }
 
 func (w *work) deadline() (time.Time, bool) {
-	if w.queue == nil {
+	if w.queue == nil || w.resting {
 		return time.Time{}, false
 	}
 	if len(w.hit) > 0 {

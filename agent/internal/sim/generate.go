@@ -23,6 +23,9 @@ func randomWorld(seed uint64) *world {
 	}
 	w.weather.spread = pick(w, []time.Duration{0, time.Millisecond, 10 * time.Millisecond})
 	w.budget = resource.Budget{}
+	if w.chance(0.2) {
+		w.beat = 0
+	}
 	if w.chance(0.7) {
 		w.budget = resource.Budget{Slot: pick(w, []time.Duration{1, 2, 10}) * time.Millisecond, Work: pick(w, []int{1, 4, 16, 512})}
 	}

@@ -16,6 +16,10 @@ import (
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 )
 
+// afterglow outlasts the work that follows a lull: a link that came back may take a hello
+// or two to be used, and agents distrust a path for a second after a router on it has moved.
+const afterglow = 1500 * time.Millisecond
+
 // awaitRest waits until the path in use is as cheap as it was before the trial, and
 // the routers have finished their work, so that no trial pays for the one before it.
 func awaitRest(ctx context.Context, l *lab.Lab, s Standing, before lab.Path) error {
@@ -31,8 +35,10 @@ func awaitRest(ctx context.Context, l *lab.Lab, s Standing, before lab.Path) err
 	if err != nil {
 		return err
 	}
-	// A link that came back may take a hello or two to be used where it is no better.
-	time.Sleep(time.Second)
+	if err := awaitLull(ctx, s.IdleCores); err != nil {
+		return err
+	}
+	time.Sleep(afterglow)
 	return awaitLull(ctx, s.IdleCores)
 }
 

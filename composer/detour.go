@@ -1,0 +1,130 @@
+package composer
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/wire"
+)
+
+// detourBeats is how many beats the detours wait, so that routes settle first.
+const detourBeats = 4
+
+// detours knows, for each link downstream, which neighbour upstream leads to the
+// nearest router with a way round it. That decides only who hears of a failure first,
+// so a wrong detour costs a beat and breaks no promise.
+type detours struct {
+	heard wire.Heard[wire.Detour]
+	told  headerspace.Map[signpost]
+	// untold have forgotten what told says that they know.
+	untold ident.Group
+	// stale holds the packets whose detour is worked out again when due comes.
+	stale headerspace.Set
+	due   instant
+}
+
+// A signpost is the detour that a next hop has been told.
+type signpost struct {
+	to     ident.Router
+	detour wire.Detour
+}
+
+// towardsDetour returns the neighbour that should hear first of the failed link at the
+// end of a state's offer, or "" if none is known to lead round it.
+func (c *Composer) towardsDetour(p *headerspace.Box, s *state) (upstream ident.Router) {
+	if !c.settings.Repair || !s.proven {
+		return "" // Only repair could follow the detour back from here.
+	}
+	nearest := 0
+	for _, l := range c.neighbors.Links(p.Family()) {
+		hops := c.detours.heard.At(l.Neighbor, p).Hops(s.offer.Path.Len() - 2)
+		if hops == 0 || nearest != 0 && hops >= nearest {
+			continue
+		}
+		if o := c.offers.At(l.Neighbor, p); isOpen(o) && o.Path.After(l.Neighbor) == c.self {
+			upstream, nearest = l.Neighbor, hops
+		}
+	}
+	return upstream
+}
+
+// signpostAt works out what the next hop should know of p's packets.
+func (c *Composer) signpostAt(p *headerspace.Box) signpost {
+	s := c.states.at(p)
+	if !isOpen(s.offer) || s.offer.Path.Len() < 3 {
+		return signpost{}
+	}
+	var detour wire.Detour
+	avoid := c.policy.Avoided(p)
+	for _, l := range c.neighbors.Links(p.Family()) {
+		switch o := c.offers.At(l.Neighbor, p); {
+		case l.Neighbor == s.via.Neighbor || !isOpen(o) || o.Path.Meets(avoid):
+		case o.Path.After(l.Neighbor) == c.self:
+			detour = detour.Nearest(c.detours.heard.At(l.Neighbor, p).Downstream())
+		case !o.Path.Has(c.self):
+			detour = detour.Nearest(wire.DetourHere(linksAvoided(s.offer.Path, o.Path)))
+		}
+	}
+	return signpost{s.via.Neighbor, detour}
+}
+
+// linksAvoided counts the links of a path, from its second, before another path joins it.
+func linksAvoided(path, other paths.Path) int {
+	at := 0
+	for r := range path.All() {
+		if other.Has(r) {
+			break
+		}
+		at++
+	}
+	return min(at, path.Len()-1) - 1
+}
+
+// postDetours tells each next hop of the detours that have changed, once they are due.
+func (c *Composer) postDetours() {
+	d := &c.detours
+	switch {
+	case d.stale.IsEmpty():
+		return
+	case !c.usesDetours():
+		d.stale, d.due = headerspace.Set{}, 0
+		return
+	case d.due == 0:
+		d.due = c.now.plus(detourBeats * c.beat.Interval)
+	}
+	if !d.due.reached(c.now) {
+		return
+	}
+	d.due = 0
+	news := map[ident.Router][]wire.Entry[wire.Detour]{}
+	for b := range d.stale.Take() {
+		for p := range b.Pieces() {
+			post := c.signpostAt(p)
+			was := d.told.At(p)
+			// A next hop that we leave has no need to hear: our offer no longer leads to it.
+			if d.told.Set(*p, post); post.to != "" && (post != was || d.untold.Has(post.to)) {
+				news[post.to] = append(news[post.to], wire.Entry[wire.Detour]{Box: *p, Value: post.detour})
+			}
+		}
+	}
+	d.untold = ident.Group{}
+	for _, to := range slices.Sorted(maps.Keys(news)) {
+		for entries := range slices.Chunk(news[to], wire.MaxBoxes) {
+			c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &wire.Detours{Entries: entries}})
+		}
+	}
+}
+
+func (c *Composer) usesDetours() bool { return c.settings.Repair && c.beat.Interval > 0 }
+
+// forgetDetours drops what a neighbour has said, and has it told afresh.
+func (c *Composer) forgetDetours(neighbor ident.Router) {
+	c.detours.heard.Forget(neighbor)
+	if c.usesDetours() {
+		c.detours.untold = c.detours.untold.With(neighbor)
+		c.detours.stale.AddEverything()
+	}
+}

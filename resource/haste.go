@@ -1,0 +1,109 @@
+package resource
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"strconv"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
+)
+
+const (
+	// hasteTime covers the news of a failure going upstream, and the answer coming back.
+	hasteTime = 20 * time.Millisecond
+	// hastes, in a second or at once, bounds what a link that flaps takes from the planes.
+	hastes = 5
+	// turn is the time slice that the process asks for. From Linux 6.12 a thread with a
+	// shorter one need not wait for a tick when it wakes. Its share stays the same.
+	turn = 500 * time.Microsecond
+)
+
+// hurried is the lowest real-time priority. Its threads take turns, so the one that ends
+// the haste gets to run.
+var hurried = unix.SchedAttr{Policy: unix.SCHED_RR, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
+
+// A Haste puts this process ahead of the planes when a failure comes, to which they all
+// react at the same moment. The process wakes promptly at any time, and has real-time
+// priority for a moment if it has CAP_SYS_NICE. Nothing that it starts inherits either.
+// The methods of a nil Haste do nothing.
+type Haste struct {
+	limit *rate.Limiter
+
+	mu      sync.Mutex
+	usual   unix.SchedAttr
+	threads int
+	refused error
+	on      bool
+}
+
+// NewHaste returns nil if the process was started under a scheduling policy of the
+// operator's choice.
+func NewHaste() *Haste {
+	usual, err := unix.SchedGetAttr(os.Getpid(), 0)
+	if err != nil || usual.Policy != unix.SCHED_NORMAL {
+		return nil
+	}
+	h := &Haste{
+		limit: rate.NewLimiter(hastes, hastes),
+		usual: unix.SchedAttr{Nice: usual.Nice, Runtime: uint64(turn), Flags: unix.SCHED_FLAG_RESET_ON_FORK},
+	}
+	h.refused = unix.SchedSetAttr(os.Getpid(), &hurried, 0)
+	h.Refresh()
+	return h
+}
+
+// Refused returns why the process cannot have real-time priority, if it cannot.
+func (h *Haste) Refused() error {
+	if h == nil || h.refused == nil {
+		return nil
+	}
+	return fmt.Errorf("real-time priority needs CAP_SYS_NICE: %w", h.refused)
+}
+
+// Refresh deals with the threads that have started since the last call.
+func (h *Haste) Refresh() {
+	if h == nil {
+		return
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if threads, _ := runtime.ThreadCreateProfile(nil); threads != h.threads && !h.on {
+		h.threads = threads
+		schedule(&h.usual)
+	}
+}
+
+// Begin starts a moment of real-time priority, unless there have been too many.
+func (h *Haste) Begin() {
+	if h == nil {
+		return
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.refused != nil || h.on || !h.limit.Allow() {
+		return
+	}
+	h.on = true
+	_ = unix.SchedSetAttr(0, &hurried, 0) // The caller must not wait for the others.
+	schedule(&hurried)
+	time.AfterFunc(hasteTime, func() {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.on = false
+		schedule(&h.usual)
+	})
+}
+
+// schedule sets every thread, since a goroutine may wait for any other.
+func schedule(how *unix.SchedAttr) {
+	threads, _ := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		if id, err := strconv.Atoi(thread.Name()); err == nil {
+			_ = unix.SchedSetAttr(id, how, 0) // The thread has ended.
+		}
+	}
+}
