@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -63,18 +62,8 @@ type host struct {
 
 const echoPort = 7
 
-// onThread runs do on a thread that ends with it.
-func onThread(do func() error) error {
-	done := make(chan error)
-	go func() {
-		runtime.LockOSThread()
-		done <- do()
-	}()
-	return <-done
-}
-
 func (h *host) in(do func() error) error {
-	return onThread(func() error {
+	return nettest.OnSpareThread(func() error {
 		if err := netns.Set(h.ns); err != nil {
 			return err
 		}
@@ -86,7 +75,7 @@ func newHost(t testing.TB, id int) *host {
 	h := &host{t: t, id: id, addrs: [2]netip.Addr{
 		netip.MustParseAddr(fmt.Sprint("10.255.0.", id)), netip.MustParseAddr(fmt.Sprint("fd00:ff::", id)),
 	}}
-	if err := onThread(func() (err error) {
+	if err := nettest.OnSpareThread(func() (err error) {
 		if h.ns, err = netns.New(); err == nil {
 			h.nl, err = netlink.NewHandle(unix.NETLINK_ROUTE)
 		}

@@ -12,7 +12,6 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -81,17 +80,8 @@ type router struct {
 	prefixes int
 }
 
-func onThread(do func() error) error {
-	done := make(chan error)
-	go func() {
-		runtime.LockOSThread()
-		done <- do()
-	}()
-	return <-done
-}
-
 func (r *router) enter(do func() error) error {
-	return onThread(func() error {
+	return nettest.OnSpareThread(func() error {
 		if err := netns.Set(r.ns); err != nil {
 			return err
 		}
@@ -118,7 +108,7 @@ func newNetwork(t testing.TB) *network {
 	n := &network{t: t, dir: dir}
 	for id := range 4 {
 		r := &router{t: t, id: id, name: ident.Router(fmt.Sprint("r", id))}
-		if err := onThread(func() (err error) { r.ns, err = netns.New(); return err }); err != nil {
+		if err := nettest.OnSpareThread(func() (err error) { r.ns, err = netns.New(); return err }); err != nil {
 			nettest.Skipf(t, "needs network namespaces: %v", err)
 		}
 		t.Cleanup(func() { r.ns.Close() })
