@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 const (
@@ -78,7 +80,7 @@ func (c Command) Run(ctx context.Context, report func(Process)) {
 		if ctx.Err() == nil {
 			wait = nextBackOff(wait, time.Since(began))
 			c.Log.Warn("the plane's program is not running", "cause", state.LastExit, "retry_in", wait)
-			sleep(ctx, wait)
+			rtnl.Pause(ctx, wait)
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/magnalium/magnalium/internal/rtnl"
 	"github.com/magnalium/magnalium/internal/unixsock"
 )
 
@@ -40,7 +41,7 @@ func (f Feed) Run(ctx context.Context, sink Sink) error {
 	for ctx.Err() == nil {
 		conn, err := listener.AcceptUnix()
 		if err != nil {
-			sleep(ctx, acceptPause)
+			rtnl.Pause(ctx, acceptPause)
 			continue
 		}
 		if !unixsock.Admits(f.Path, conn) {
@@ -70,12 +71,4 @@ func serveFeed(ctx context.Context, conn *net.UnixConn, sink Sink, status *Statu
 	*status = readFeed(conn, sink, *status, out.add)
 	close(read)
 	out.finish()
-}
-
-// sleep waits for d, or until ctx ends.
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }

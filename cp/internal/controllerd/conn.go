@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/cp/internal/controller"
+	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
@@ -26,21 +27,16 @@ const (
 	lastWords = time.Second
 	// acceptPause follows a failure to accept, such as for want of descriptors.
 	acceptPause = 100 * time.Millisecond
-	// tcpRTOMax is TCP_RTO_MAX_MS, of Linux 6.15, and maxRTO the least that it takes.
-	tcpRTOMax, maxRTO = 44, 1000
 )
 
 var errBacklog = errors.New("it does not read what it is sent")
 
 // listen binds even an address that is not there yet, since the root switch brings it.
-// Connections inherit options that make TCP try again soon after a path is mended.
+// Connections inherit its TCP options.
 func listen(ctx context.Context, address netip.AddrPort) (net.Listener, error) {
 	config := net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		controlErr := raw.Control(func(fd uintptr) {
-			err = cmp.Or(
-				unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1),
-				unix.SetsockoptInt(int(fd), unix.SOL_TCP, unix.TCP_THIN_LINEAR_TIMEOUTS, 1))
-			_ = unix.SetsockoptInt(int(fd), unix.SOL_TCP, tcpRTOMax, maxRTO) // Older kernels only back off further.
+			err = cmp.Or(unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1), inband.RetrySoon(int(fd)))
 		})
 		return cmp.Or(controlErr, err)
 	}}

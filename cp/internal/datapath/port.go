@@ -116,9 +116,14 @@ func (s *Switch) announce(p *port, reason openflow.PortReason) {
 
 func (s *Switch) keepAlive(p *port) {
 	if s.config.InBand() && p.Carrier {
-		payload := inband.KeepAlive{Interval: s.config.Hello, Deaf: p.deaf()}.Marshal()
-		s.emit(p.No, inband.Frame{Src: s.mac, Kind: inband.KindKeepAlive, Controller: s.config.Controller, Payload: payload}.Marshal())
+		s.emit(p.No, s.config.KeepAlive(p.deaf()))
 	}
+}
+
+// KeepAlive returns the switch's frame for a link, which it may have stopped hearing.
+func (c Config) KeepAlive(deaf bool) []byte {
+	payload := inband.KeepAlive{Interval: c.Hello, Deaf: deaf}.Marshal()
+	return inband.Frame{Src: inband.MAC(c.Address), Kind: inband.KindKeepAlive, Controller: c.Controller, Payload: payload}.Marshal()
 }
 
 func (s *Switch) receiveKeepAlive(p *port, payload []byte) {

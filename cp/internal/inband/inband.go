@@ -1,5 +1,6 @@
 // Package inband holds what the switch and the controller agree on beyond OpenFlow:
-// control addresses, the frames that switches exchange, and how a switch names itself.
+// control addresses, the frames that switches exchange, how a switch names itself, and
+// the channel's TCP options.
 package inband
 
 import (

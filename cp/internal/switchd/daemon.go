@@ -20,6 +20,7 @@ import (
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/option"
 	"github.com/magnalium/magnalium/internal/packetsock"
+	"github.com/magnalium/magnalium/internal/rtnl"
 	"github.com/magnalium/magnalium/internal/textfile"
 )
 
@@ -221,16 +222,6 @@ func signal(c chan<- struct{}) {
 	}
 }
 
-// pause waits, and reports whether ctx has not ended.
-func pause(ctx context.Context, wait time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(wait):
-		return true
-	}
-}
-
 // coverForBusy sends keep-alives for as long as the lock is held, as it may be over a
 // change to all of a large table. A switch that is stuck does fall silent in the end.
 func (d *daemon) coverForBusy() {
@@ -241,9 +232,8 @@ func (d *daemon) coverForBusy() {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
 	go func() {
-		payload := inband.KeepAlive{Interval: d.Hello}.Marshal()
-		frame := inband.Frame{Src: inband.MAC(d.self.Address), Kind: inband.KindKeepAlive, Controller: d.Controller, Payload: payload}.Marshal()
-		for wait := d.Hello / 4; pause(ctx, wait); wait = d.Hello {
+		frame := d.self.KeepAlive(false)
+		for wait := d.Hello / 4; rtnl.Pause(ctx, wait); wait = d.Hello {
 			for _, l := range *d.standIn.Load() {
 				_ = l.own.Write(frame)
 			}

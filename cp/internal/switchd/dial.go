@@ -10,7 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/secret"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 const (
@@ -48,7 +50,7 @@ func (d *daemon) keepDialling(ctx context.Context) {
 		if time.Since(began) > wait {
 			failures = lament{}
 		}
-		pause(ctx, wait-time.Since(began))
+		rtnl.Pause(ctx, wait-time.Since(began))
 	}
 }
 
@@ -97,10 +99,8 @@ func (d *daemon) dial(parent context.Context) net.Conn {
 // tuneInBand has TCP keep trying at short intervals, as far as the kernel allows, and
 // leave nothing behind that would go on sending once the connection is closed.
 func tuneInBand(_, _ string, raw syscall.RawConn) error {
-	const tcpRTOMaxMS = 44 // Since Linux 6.15.
 	return raw.Control(func(fd uintptr) {
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_THIN_LINEAR_TIMEOUTS, 1)
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, tcpRTOMaxMS, 1000)
+		_ = inband.RetrySoon(int(fd))
 		_ = unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	})
 }
@@ -130,7 +130,7 @@ func (d *daemon) accept(ctx context.Context, listener *net.TCPListener) {
 	for {
 		conn, err := listener.Accept()
 		if err != nil {
-			if !pause(ctx, dialEvery) {
+			if !rtnl.Pause(ctx, dialEvery) {
 				return
 			}
 			continue
@@ -147,7 +147,7 @@ func (d *daemon) accept(ctx context.Context, listener *net.TCPListener) {
 				if conn, err = handshake(ctx, tls.Server(conn, d.tls)); err != nil {
 					d.Log.Warn("refused a connection", "peer", peer, "error", err)
 					// Holding the seat bounds these lines.
-					pause(ctx, time.Second)
+					rtnl.Pause(ctx, time.Second)
 					return
 				}
 			}

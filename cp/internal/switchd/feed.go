@@ -12,6 +12,7 @@ import (
 
 	"github.com/magnalium/magnalium/cp/internal/datapath"
 	"github.com/magnalium/magnalium/internal/fib"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 const (
@@ -59,7 +60,7 @@ func (d *daemon) keepFeeding(ctx context.Context) {
 		if ctx.Err() == nil && failures.fresh(err) {
 			d.Log.Warn("no feed; will keep trying", "feed", d.Feed, "error", err)
 		}
-		if !pause(ctx, feedRetry) {
+		if !rtnl.Pause(ctx, feedRetry) {
 			return
 		}
 	}
