@@ -79,7 +79,7 @@ func (c *exchange) ask(request openflow.Message) (replies []openflow.Message, er
 		return nil, err
 	}
 	for c.in.Scan() {
-		xid, m, err := openflow.Decode(slices.Clone(c.in.Bytes()))
+		xid, m, err := openflow.Decode(c.in.Bytes())
 		if err != nil || xid != ours {
 			continue
 		}

@@ -23,12 +23,12 @@ const (
 // Group is the multicast address for frames of this kind, by which a flow can match them.
 func (k Kind) Group() openflow.MAC { return openflow.MAC{0x03, 0x4d, 0, 0, 0, byte(k)} }
 
-// A Frame crosses one link. After the Ethernet header come a version, the kind, the
-// controller's address and port, the payload's length in two bytes, and the payload.
+// A Frame crosses one link, to its kind's Group. After the Ethernet header come a
+// version, the kind, the controller's address and port, the payload's length in two
+// bytes, and the payload.
 type Frame struct {
-	// A Dst of zero is sent as the kind's Group.
-	Dst, Src openflow.MAC
-	Kind     Kind
+	Src  openflow.MAC
+	Kind Kind
 	// Controller, which is IPv4, tells one plane's frames from another's.
 	Controller netip.AddrPort
 	Payload    []byte
@@ -42,10 +42,7 @@ const (
 
 // Marshal returns the whole Ethernet frame.
 func (f Frame) Marshal() []byte {
-	if f.Dst == (openflow.MAC{}) {
-		f.Dst = f.Kind.Group()
-	}
-	b := appendEthernet(make([]byte, 0, FrameHeader+len(f.Payload)), f.Dst, f.Src, EtherType)
+	b := appendEthernet(make([]byte, 0, FrameHeader+len(f.Payload)), f.Kind.Group(), f.Src, EtherType)
 	controller := f.Controller.Addr().As4()
 	b = append(append(b, frameVersion, byte(f.Kind)), controller[:]...)
 	b = binary.BigEndian.AppendUint16(b, f.Controller.Port())
@@ -63,7 +60,6 @@ func ParseFrame(b []byte) (Frame, bool) {
 		return Frame{}, false
 	}
 	return Frame{
-		Dst:        openflow.MAC(b),
 		Src:        openflow.MAC(b[6:]),
 		Kind:       Kind(b[15]),
 		Controller: netip.AddrPortFrom(netip.AddrFrom4([4]byte(b[16:])), binary.BigEndian.Uint16(b[20:])),

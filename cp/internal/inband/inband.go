@@ -36,13 +36,10 @@ func ParseBootstrap(name string) (Bootstrap, error) {
 	return "", fmt.Errorf("bootstrap %q is not reactive, proactive, conform or none", name)
 }
 
-// DevicePrefix starts the name of every TAP device. No such device is ever a port.
-const DevicePrefix = netif.ControlPrefix
-
 // Device names the TAP device of the plane that has this controller.
 func Device(controller netip.AddrPort) string {
 	sum := sha256.Sum256([]byte(controller.String()))
-	return fmt.Sprintf("%s%x", DevicePrefix, sum[:4])
+	return fmt.Sprintf("%s%x", netif.ControlPrefix, sum[:4])
 }
 
 // DefaultAddress derives a switch's control address, in 240.0.0.0/4, from its name.
@@ -60,9 +57,7 @@ func MAC(address netip.Addr) openflow.MAC {
 }
 
 // AddressOf is the inverse of MAC.
-func AddressOf(mac openflow.MAC) (netip.Addr, bool) {
-	return netip.AddrFrom4([4]byte(mac[2:])), mac[0] == 0x02 && mac[1] == 0x4d
-}
+func AddressOf(mac openflow.MAC) netip.Addr { return netip.AddrFrom4([4]byte(mac[2:])) }
 
 // DatapathID is the default for the switch with this control address: its MAC.
 func DatapathID(address netip.Addr) openflow.DatapathID {

@@ -44,9 +44,7 @@ type Packet struct {
 	ARPOp                uint16
 	SenderMAC, TargetMAC openflow.MAC
 
-	Proto uint8
-	// ID, with Seq, tells a retransmission from a copy that came another way.
-	ID       uint16
+	Proto    uint8
 	Seq, Ack uint32
 	Flags    TCPFlags
 
@@ -91,7 +89,7 @@ func (p *Packet) parseIPv4(b []byte) bool {
 	if header < ipv4Header || header > end {
 		return false
 	}
-	p.ID, p.Proto, p.Payload = binary.BigEndian.Uint16(b[4:]), b[9], b[header:end]
+	p.Proto, p.Payload = b[9], b[header:end]
 	p.From, p.To = endpoint(b[12:], 0), endpoint(b[16:], 0)
 	if fragment := binary.BigEndian.Uint16(b[6:])&0x3fff != 0; fragment {
 		return true
@@ -130,8 +128,7 @@ func (p Packet) Marshal() []byte {
 		const dontFragment, ttl = 0x40, 64
 		segment := p.segment(from, to)
 		b = binary.BigEndian.AppendUint16(append(b, 0x45, 0), uint16(ipv4Header+len(segment)))
-		b = binary.BigEndian.AppendUint16(b, p.ID)
-		b = append(append(append(b, dontFragment, 0, ttl, p.Proto, 0, 0), from...), to...)
+		b = append(append(append(b, 0, 0, dontFragment, 0, ttl, p.Proto, 0, 0), from...), to...)
 		binary.BigEndian.PutUint16(b[ethernetHeader+10:], checksum(b[ethernetHeader:]))
 		return append(b, segment...)
 	}

@@ -61,13 +61,11 @@ const (
 	EtherLLDP EtherType = 0x88cc
 )
 
-// The IP protocols that OpenFlow can look into.
+// The IP protocols that have ports.
 const (
-	ProtoICMP   = 1
-	ProtoTCP    = 6
-	ProtoUDP    = 17
-	ProtoICMPv6 = 58
-	ProtoSCTP   = 132
+	ProtoTCP  = 6
+	ProtoUDP  = 17
+	ProtoSCTP = 132
 )
 
 // fieldSizes has the size of each standard field, in order.

@@ -3,13 +3,8 @@ package openflow
 // A GroupID names a group.
 type GroupID uint32
 
-// The reserved groups.
-const (
-	// GroupAll deletes every group.
-	GroupAll GroupID = 0xfffffffc
-	// GroupAny stands for no group in particular.
-	GroupAny GroupID = 0xffffffff
-)
+// GroupAny stands for no group in particular.
+const GroupAny GroupID = 0xffffffff
 
 // A Command is what a GroupMod or MeterMod does.
 type Command uint16
@@ -23,14 +18,6 @@ const (
 
 // A GroupType says which of a group's buckets get a packet (5.6.1).
 type GroupType uint8
-
-// The types of group.
-const (
-	GroupTypeAll GroupType = iota
-	GroupTypeSelect
-	GroupTypeIndirect
-	GroupTypeFastFailover
-)
 
 // A Bucket is one of a group's lists of actions.
 type Bucket struct {

@@ -3,9 +3,6 @@ package openflow
 // A MeterID names a meter.
 type MeterID uint32
 
-// MeterAll deletes every meter.
-const MeterAll MeterID = 0xffffffff
-
 // MeterFlags are the options of a meter.
 type MeterFlags uint16
 

@@ -35,8 +35,6 @@ type PortConfig uint32
 // The settings of a port.
 const (
 	PortDown       PortConfig = 1 << 0
-	PortNoReceive  PortConfig = 1 << 2
-	PortNoForward  PortConfig = 1 << 5
 	PortNoPacketIn PortConfig = 1 << 6
 )
 

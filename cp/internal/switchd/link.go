@@ -56,7 +56,7 @@ func (d *daemon) watchInterfaces(ctx context.Context, wasLocal bool) error {
 func (d *daemon) isPort(i netif.Interface) bool {
 	// A feed could not name the others.
 	nameable := ident.Check(i.Name) == nil && i.Name[0] != '#'
-	return i.Ethernet && nameable && !strings.HasPrefix(i.Name, inband.DevicePrefix) &&
+	return i.Ethernet && nameable && !strings.HasPrefix(i.Name, netif.ControlPrefix) &&
 		slices.ContainsFunc(d.Interfaces, func(pattern string) bool { return matches(pattern, i.Name) })
 }
 

@@ -21,9 +21,11 @@ func (a *App) startConForm() {
 	a.conform = conform.NewController(config, a.admits)
 }
 
-func addressOf(id conform.ID) netip.Addr {
-	address, _ := inband.AddressOf(openflow.MAC(id))
-	return address
+func addressOf(id conform.ID) netip.Addr { return inband.AddressOf(openflow.MAC(id)) }
+
+// registration returns what ConForm, which must be running, knows of a node.
+func (a *App) registration(n *node) conform.Status {
+	return a.conform.Switch(conform.ID(inband.MAC(n.address)))
 }
 
 // admits reports whether a switch that has proved its key may join: with a catalogue,

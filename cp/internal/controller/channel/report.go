@@ -31,7 +31,7 @@ func (a *App) state(n *node) State {
 		return Operating
 	case n.broken, a.fongen() && (!n.attached || n.own.bootstrap == 0):
 		return Connected
-	case a.conform != nil && a.conform.Switch(conform.ID(inband.MAC(n.address))).State != conform.Active:
+	case a.conform != nil && a.registration(n).State != conform.Active:
 		return Connected
 	}
 	return Operating
@@ -135,7 +135,7 @@ func (a *App) describe(n *node) Path {
 	if n == a.root || n.attached {
 		p.Bootstrap = names(n.path)
 	} else if a.conform != nil {
-		s := a.conform.Switch(conform.ID(inband.MAC(n.address)))
+		s := a.registration(n)
 		for _, h := range s.Route {
 			p.Bootstrap = append(p.Bootstrap, a.nameAt(addressOf(h.Switch)))
 		}
