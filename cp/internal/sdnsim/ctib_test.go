@@ -5,9 +5,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/magnalium/magnalium/cp/internal/controller/catalogue"
 	"github.com/magnalium/magnalium/cp/internal/controller/channel"
 	"github.com/magnalium/magnalium/cp/internal/ctib"
 	"github.com/magnalium/magnalium/cp/internal/inband"
+	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
 func TestCTIBMovesWithoutLosingASegment(t *testing.T) {
@@ -67,4 +69,26 @@ func TestUCTIBRefusesALargeNetwork(t *testing.T) {
 	n.run(channel.DefaultCycle)
 	n.complains(ctib.ErrTooLarge.Error())
 	n.recover(time.Second)
+}
+
+func TestCTIBGivesASuspendedSwitchNoPath(t *testing.T) {
+	n := newNetwork(t, 1, inband.ConForm, 4).looped(0)
+	n.config.CTIB = ctib.UN
+	n.up()
+	cat, err := catalogue.Parse("catalogue", "switch r1\nswitch r2\n", controllerAddress)
+	if err != nil {
+		t.Fatal(err)
+	}
+	n.host.post(func() { n.host.core.SetCatalogue(n.now, cat) })
+	n.run(2 * channel.DefaultCycle)
+	n.complains("r3 is suspended")
+	n.host.post(func() {
+		n.host.core.Switch(inband.DatapathID(n.routers[3].address)).Request(openflow.EchoRequest{}, func(openflow.Message) {
+			t.Error("r3 still has its channel")
+		})
+	})
+	n.run(time.Minute)
+	if paths := n.paths(); paths["r3"].State != channel.Disconnected || !paths["r1"].CTIB || !paths["r2"].CTIB {
+		t.Errorf("%+v", paths)
+	}
 }

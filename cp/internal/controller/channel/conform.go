@@ -28,6 +28,10 @@ func (a *App) registration(n *node) conform.Status {
 	return a.conform.Switch(conform.ID(inband.MAC(n.address)))
 }
 
+func (a *App) suspended(n *node) bool {
+	return a.conform != nil && a.registration(n).State == conform.Suspended
+}
+
 // admits reports whether a switch that has proved its key may join: with a catalogue,
 // only the root and those in it.
 func (a *App) admits(id conform.ID) bool {

@@ -85,14 +85,15 @@ func (a *App) portTrust(p *controller.Port) ctib.Trust {
 	return cmp.Or(a.trust.meters[p], new(ctib.Meter)).Trust(cmp.Or(capacity, unknownCapacity))
 }
 
-// choose gives each switch whose channel works its most trusted path.
+// choose gives each switch whose channel works its most trusted path. One that ConForm
+// has suspended gets none and is on none, or these flows would keep it in the plane.
 func (a *App) choose() {
 	if !a.root.ready() {
 		return
 	}
 	members, index := []*node{a.root}, map[*controller.Switch]int{a.root.sw: 0}
 	for _, n := range a.nodes {
-		if n.ready() && !n.broken && n.lost.IsZero() {
+		if n.ready() && !n.broken && n.lost.IsZero() && !a.suspended(n) {
 			index[n.sw], members = len(members), append(members, n)
 		} else {
 			a.distrust(n)
