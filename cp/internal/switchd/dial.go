@@ -10,7 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/secret"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 const (
@@ -19,8 +21,6 @@ const (
 	dialEvery, dialWait, patientWait = 250 * time.Millisecond, 900 * time.Millisecond, 5 * time.Second
 	patientEvery                     = 16
 	handshakeWait                    = 10 * time.Second
-	// maxAccepted bounds the connections of Listen.
-	maxAccepted = 32
 )
 
 func (d *daemon) keepDialling(ctx context.Context) {
@@ -48,7 +48,7 @@ func (d *daemon) keepDialling(ctx context.Context) {
 		if time.Since(began) > wait {
 			failures = lament{}
 		}
-		pause(ctx, wait-time.Since(began))
+		rtnl.Pause(ctx, wait-time.Since(began))
 	}
 }
 
@@ -97,10 +97,8 @@ func (d *daemon) dial(parent context.Context) net.Conn {
 // tuneInBand has TCP keep trying at short intervals, as far as the kernel allows, and
 // leave nothing behind that would go on sending once the connection is closed.
 func tuneInBand(_, _ string, raw syscall.RawConn) error {
-	const tcpRTOMaxMS = 44 // Since Linux 6.15.
 	return raw.Control(func(fd uintptr) {
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_THIN_LINEAR_TIMEOUTS, 1)
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, tcpRTOMaxMS, 1000)
+		_ = inband.RetrySoon(int(fd))
 		_ = unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	})
 }
@@ -121,37 +119,4 @@ func handshake(parent context.Context, conn *tls.Conn) (net.Conn, error) {
 		return nil, err
 	}
 	return conn, nil
-}
-
-func (d *daemon) accept(ctx context.Context, listener *net.TCPListener) {
-	defer listener.Close()
-	defer context.AfterFunc(ctx, func() { _ = listener.SetDeadline(time.Now()) })()
-	seats := make(chan struct{}, maxAccepted)
-	for {
-		conn, err := listener.Accept()
-		if err != nil {
-			if !pause(ctx, dialEvery) {
-				return
-			}
-			continue
-		}
-		select {
-		case seats <- struct{}{}:
-		default:
-			_ = conn.Close()
-			continue
-		}
-		d.workers.Go(func() {
-			defer func() { <-seats }()
-			if peer := conn.RemoteAddr(); d.tls != nil {
-				if conn, err = handshake(ctx, tls.Server(conn, d.tls)); err != nil {
-					d.Log.Warn("refused a connection", "peer", peer, "error", err)
-					// Holding the seat bounds these lines.
-					pause(ctx, time.Second)
-					return
-				}
-			}
-			_ = d.serve(ctx, conn, false) // Tools come and go.
-		})
-	}
 }
