@@ -1,13 +1,11 @@
 package kernel
 
 import (
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/magnalium/magnalium/internal/sysctl"
 )
 
 // A setting is the value wanted in a file under /proc/sys/net.
@@ -48,31 +46,17 @@ func settings(interfaces []string) []setting {
 	return list
 }
 
-const sysctlRoot = "/proc/sys/net/"
+var readSysctl = sysctl.Read
 
-func readSysctl(path string) (string, error) {
-	b, err := os.ReadFile(sysctlRoot + path)
-	return strings.TrimSpace(string(b)), err
-}
-
-// enforce makes the setting hold, or says why it does not. A missing file is
-// that of an interface or a family that is absent.
+// enforce makes the setting hold, or says why it does not.
 func (s setting) enforce() error {
-	value, err := readSysctl(s.path)
-	if err == nil && value != s.value {
-		err = os.WriteFile(sysctlRoot+s.path, []byte(s.value), 0)
-	}
-	if err == nil || errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	if s.or != "" {
+	err := sysctl.Ensure(s.path, s.value)
+	if err != nil && s.or != "" {
 		if other, _ := readSysctl(s.or); other == s.value {
 			return nil
 		}
 	}
-	// As sysctl(8) writes names, a dot in an interface's name becomes a slash.
-	name := "net." + strings.NewReplacer("/", ".", ".", "/").Replace(s.path)
-	return fmt.Errorf("sysctl %s is %s and must be %s: %w", name, value, s.value, errors.Unwrap(err))
+	return err
 }
 
 // sysctls holds the interfaces whose sysctls are kept. Its lock is its own,
