@@ -1,10 +1,10 @@
-// Package keyfile makes and reads the files that hold the network key.
+// Package keyfile makes and reads the network key, and reads the keys of the bundled
+// planes. Its errors never quote a key.
 package keyfile
 
 import (
+	"encoding/hex"
 	"fmt"
-	"io"
-	"os"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -12,25 +12,42 @@ import (
 	"github.com/magnalium/magnalium/internal/textfile"
 )
 
-const minSize, maxSize = 32, 4096
+const (
+	minNetworkKey = 32
+	minPlaneKey   = 16
+	maxFileSize   = 4096
+)
 
-// Read returns the key in a file. Its errors never quote the key.
+// Read returns the network key in a file, which may be text or not.
 func Read(path string) ([]byte, error) {
-	f, err := os.Open(path)
+	raw, err := textfile.ReadBytes(path, maxFileSize)
 	if err != nil {
 		return nil, err
 	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, maxSize+1))
+	return checked(path, keyOf(raw), minNetworkKey)
+}
+
+// ReadText returns a plane's key, which is the text of a file without its surrounding space.
+func ReadText(path string) ([]byte, error) {
+	text, err := textfile.Read(path, maxFileSize)
 	if err != nil {
 		return nil, err
 	}
-	if len(raw) > maxSize {
-		return nil, fmt.Errorf("%s is larger than the %d bytes that a key may have", path, maxSize)
+	return checked(path, []byte(strings.TrimSpace(text)), minPlaneKey)
+}
+
+// ParseHex returns a plane's key from hex digits. Its error names their source.
+func ParseHex(source, digits string) ([]byte, error) {
+	key, err := hex.DecodeString(strings.TrimSpace(digits))
+	if err != nil {
+		return nil, fmt.Errorf("%s must hold pairs of hex digits", source)
 	}
-	key := keyOf(raw)
-	if len(key) < minSize {
-		return nil, fmt.Errorf("%s holds %d bytes, and a key needs %d or more", path, len(key), minSize)
+	return checked(source, key, minPlaneKey)
+}
+
+func checked(source string, key []byte, least int) ([]byte, error) {
+	if len(key) < least {
+		return nil, fmt.Errorf("%s holds %d bytes, and a key needs %d or more", source, len(key), least)
 	}
 	return key, nil
 }

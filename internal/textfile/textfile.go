@@ -36,22 +36,31 @@ func Errorf(file string, line int, format string, args ...any) error {
 	return &Error{File: file, Line: line, Err: fmt.Errorf(format, args...)}
 }
 
-// Read returns a file's text as Decode does. It refuses a file of more than
-// limit bytes without reading the rest.
+// Read returns a file's text as Decode does, within a limit as for ReadBytes.
 func Read(path string, limit int64) (string, error) {
-	f, err := os.Open(path)
+	raw, err := ReadBytes(path, limit)
 	if err != nil {
 		return "", err
+	}
+	return Decode(path, raw)
+}
+
+// ReadBytes returns a file as it is. It refuses one of more than limit bytes without
+// reading the rest.
+func ReadBytes(path string, limit int64) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
 	}
 	defer f.Close()
 	raw, err := io.ReadAll(io.LimitReader(f, limit+1))
 	if err != nil {
-		return "", err
+		return nil, err
 	}
 	if int64(len(raw)) > limit {
-		return "", Errorf(path, 0, "the file is larger than the limit of %d bytes", limit)
+		return nil, Errorf(path, 0, "the file is larger than the limit of %d bytes", limit)
 	}
-	return Decode(path, raw)
+	return raw, nil
 }
 
 var plain = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ", "\ufeff", "")
