@@ -13,10 +13,7 @@ type Group struct {
 
 // GroupOf returns the group of the given routers.
 func GroupOf(routers ...Router) Group {
-	names := make([]string, len(routers))
-	for i, r := range routers {
-		names[i] = string(r)
-	}
+	names := Strings(routers)
 	slices.Sort(names)
 	return Group{strings.Join(slices.Compact(names), " ")}
 }

@@ -15,6 +15,15 @@ const MaxLen = 64
 // A Router is a router's name, unique in its network.
 type Router string
 
+// Strings returns the names of some routers, in new memory.
+func Strings(routers []Router) []string {
+	names := make([]string, len(routers))
+	for i, r := range routers {
+		names[i] = string(r)
+	}
+	return names
+}
+
 // A Plane is a control plane's name. Routers that use one name run one plane.
 type Plane string
 

@@ -80,9 +80,6 @@ func SourcesOf(policy []Requirement, registry Roster, newcomer bool) Sources {
 	return s
 }
 
-// Missing returns the routers in from that have not been heard of.
-func (s Sources) Missing() ident.Group { return s.missing }
-
 // Equal reports whether a policy means the same under both.
 func (s Sources) Equal(t Sources) bool {
 	return s.unsure == t.unsure && s.own == t.own && s.missing == t.missing && slices.Equal(s.stray, t.stray) && maps.EqualFunc(s.owned, t.owned, slices.Equal)

@@ -56,13 +56,7 @@ func (t table) String() string {
 
 func orDash[S ~string](s S) string { return cmp.Or(string(s), "-") }
 
-func path(routers []ident.Router) string {
-	names := make([]string, len(routers))
-	for i, r := range routers {
-		names[i] = string(r)
-	}
-	return strings.Join(names, " ")
-}
+func path(routers []ident.Router) string { return strings.Join(ident.Strings(routers), " ") }
 
 func hop(h *report.NextHop) string {
 	if h == nil {

@@ -53,7 +53,7 @@ func AssignmentPage(s *router.Snapshot, search Search) Page[Assignment] {
 const wrong = "wrong"
 
 func (c Class) words() []string {
-	words := append(texts(c.Path), string(c.Plane), c.Requirement)
+	words := append(ident.Strings(c.Path), string(c.Plane), c.Requirement)
 	switch {
 	case c.Stale:
 		return append(words, "stale")
@@ -64,7 +64,7 @@ func (c Class) words() []string {
 }
 
 func (a Assignment) words() []string {
-	words := append(texts(a.Path), string(a.Plane), string(a.Step), string(a.Outcome), a.Requirement)
+	words := append(ident.Strings(a.Path), string(a.Plane), string(a.Step), string(a.Outcome), a.Requirement)
 	if a.Weak {
 		words = append(words, "weak")
 	}
@@ -72,14 +72,6 @@ func (a Assignment) words() []string {
 		words = append(words, a.Via.Interface)
 	}
 	return words
-}
-
-func texts(routers []ident.Router) []string {
-	all := make([]string, len(routers))
-	for i, r := range routers {
-		all[i] = string(r)
-	}
-	return all
 }
 
 func pageOf[K comparable, R interface{ words() []string }](
