@@ -6,14 +6,12 @@ import (
 	"net/netip"
 	"os"
 	"path"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/flood"
-	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
@@ -103,7 +101,7 @@ func (c *Config) readers(insecure *bool, policy reader) map[string]reader {
 		"interfaces": listInto(&c.Interfaces, maxInterfaces, pattern),
 		"prefixes":   listInto(&c.Prefixes, wire.MaxPrefixes, prefix),
 		"key_file": func(v value) error {
-			c.keyFileAt = value{v.file, "key_file", v.line, nil}
+			c.keyFileAt = v.place()
 			return into(&c.KeyFile, filePath)(v)
 		},
 		"accept_key_files": listInto(&c.accepted, maxAcceptedKeys, keyFileOf),
@@ -140,35 +138,6 @@ func (c *Config) Runs(on string) bool {
 		ok, _ := path.Match(pattern, on)
 		return ok
 	})
-}
-
-func name[N ~string](v value) (N, error) {
-	return parsed(v, func(s string) (N, error) { return N(s), ident.Check(s) })
-}
-
-func pattern(v value) (string, error) {
-	s, err := text(v)
-	if _, bad := path.Match(s, ""); err == nil && (bad != nil || strings.ContainsAny(s, " \t/")) {
-		err = v.errorf("%q is not an interface name or a pattern such as \"eth*\"", s)
-	}
-	return s, err
-}
-
-func prefix(v value) (netip.Prefix, error) {
-	p, err := parsed(v, headerspace.ParsePrefix)
-	if err == nil && p != p.Masked() {
-		err = v.errorf("%v has host bits set: write %v, or %v for the one address", p, p.Masked(), netip.PrefixFrom(p.Addr(), p.Addr().BitLen()))
-	}
-	return p, err
-}
-
-// filePath reads a path, which is relative to the configuration file's folder.
-func filePath(v value) (string, error) {
-	s, err := text(v)
-	if err != nil || filepath.IsAbs(s) {
-		return s, err
-	}
-	return filepath.Abs(filepath.Join(filepath.Dir(v.file), s))
 }
 
 func listenAddress(v value) (string, error) {

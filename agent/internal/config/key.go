@@ -13,7 +13,7 @@ type keyFile struct {
 
 func keyFileOf(v value) (keyFile, error) {
 	path, err := filePath(v)
-	return keyFile{path, value{v.file, v.key, v.line, nil}}, err
+	return keyFile{path, v.place()}, err
 }
 
 // Keys reads the key that signs, and then those that are only accepted. An insecure

@@ -81,11 +81,3 @@ func willingness(s string) (*uint8, error) {
 	}
 	return new(uint8(n)), nil
 }
-
-func quality(s string) (float64, error) {
-	q, err := strconv.ParseFloat(s, 64)
-	if err != nil || !(q >= 0 && q <= 1) {
-		return 0, fmt.Errorf("%q is not a number from 0 to 1", s)
-	}
-	return q, nil
-}

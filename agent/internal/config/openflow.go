@@ -20,7 +20,7 @@ type OpenFlow struct {
 }
 
 func openFlowPlane(v value) (*OpenFlow, error) {
-	o := &OpenFlow{at: value{v.file, v.key, v.line, nil}}
+	o := &OpenFlow{at: v.place()}
 	err := v.fields(map[string]reader{
 		"controller":     into(&o.Controller, parser(endpoint)),
 		"bootstrap":      into(&o.Bootstrap, word[sdn.Bootstrap]),
@@ -122,11 +122,6 @@ func (c *Config) Controllers() (all []netip.AddrPort) {
 		}
 	}
 	return all
-}
-
-func word[W ~string](v value) (W, error) {
-	s, err := text(v)
-	return W(s), err
 }
 
 func endpoint(s string) (netip.AddrPort, error) {

@@ -1,17 +1,14 @@
 package config
 
 import (
-	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/composer"
 	"github.com/magnalium/magnalium/composer/kernel"
 	"github.com/magnalium/magnalium/internal/ident"
-	"github.com/magnalium/magnalium/internal/unixsock"
 	"github.com/magnalium/magnalium/resource"
 )
 
@@ -97,21 +94,6 @@ func table(v value) (uint32, error) {
 	default:
 		return id, nil
 	}
-}
-
-func socketPath(v value) (string, error) {
-	s, err := text(v)
-	switch {
-	case s == "@":
-		err = v.errorf("an abstract socket needs a name after the @")
-	case !strings.HasPrefix(s, "@"):
-		s, err = filePath(v)
-		s = filepath.Clean(s)
-	}
-	if len(s) > unixsock.MaxPath {
-		err = v.errorf("%q is longer than the %d bytes that a socket's path may have", s, unixsock.MaxPath)
-	}
-	return s, err
 }
 
 // command keeps its arguments exactly as they are written, empty ones too.

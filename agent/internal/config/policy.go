@@ -2,7 +2,6 @@ package config
 
 import (
 	"fmt"
-	"strconv"
 	"strings"
 	"unicode"
 
@@ -58,7 +57,7 @@ func requirement(v value) (policy.Requirement, error) {
 		"deny":      into(&r.Deny, boolean),
 		"via":       listInto(&r.Via, paths.MaxRouters, name[ident.Router]),
 		"avoid":     listInto(&r.Avoid, paths.MaxRouters, name[ident.Router]),
-		"max_hops":  into(&r.MaxHops, parser(hops)),
+		"max_hops":  into(&r.MaxHops, count("links", 1, paths.MaxRouters)),
 		"symmetric": into(&r.Symmetric, boolean),
 	})
 	return r, err
@@ -75,21 +74,9 @@ func someInto[T any](dst *[]T, limit int, parse func(value) (T, error)) reader {
 	}
 }
 
-func parser[T any](parse func(string) (T, error)) func(value) (T, error) {
-	return func(v value) (T, error) { return parsed(v, parse) }
-}
-
 func requirementName(s string) (string, error) {
 	if len(s) > maxRequirementName || strings.ContainsFunc(s, func(r rune) bool { return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) }) {
 		return "", fmt.Errorf("a name is at most %d bytes of printable text", maxRequirementName)
 	}
 	return s, nil
-}
-
-func hops(s string) (int, error) {
-	n, err := strconv.Atoi(s)
-	if err != nil || n < 1 || n > paths.MaxRouters {
-		return 0, fmt.Errorf("%q is not a number of links from 1 to %d", s, paths.MaxRouters)
-	}
-	return n, nil
 }

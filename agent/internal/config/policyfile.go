@@ -11,7 +11,8 @@ import (
 )
 
 // LoadPolicy reads a file that holds a policy alone: the list, either bare or under
-// its key. A whole configuration, which is known by its planes, will do too. Each router in it is replaced by what resolve makes of it.
+// its key. A whole configuration, which is known by its planes, will do too. Each
+// router in it is replaced by what resolve makes of it.
 func LoadPolicy(file string, resolve func(string) (ident.Router, error)) ([]policy.Requirement, error) {
 	text, err := textfile.Read(file, maxFileSize)
 	if err != nil {

@@ -1,9 +1,7 @@
 package config
 
 import (
-	"fmt"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/magnalium/magnalium/flood"
@@ -19,7 +17,7 @@ func (c *Config) linkQuality(v value) error {
 	return v.fields(map[string]reader{
 		"threshold": into(&c.Radio.Threshold, parser(quality)),
 		"feed": func(v value) error {
-			c.qualityFeedAt = value{v.file, v.key, v.line, nil}
+			c.qualityFeedAt = v.place()
 			return into(&c.QualityFeed, socketPath)(v)
 		},
 		"predict":   into(&c.Radio.Predict, boolean),
@@ -42,7 +40,7 @@ func medium(v value) (flood.Medium, error) {
 	err := v.fields(map[string]reader{
 		"interfaces": into(&m.Interfaces, pattern),
 		"shared":     into(&m.Sharing, sharing),
-		"budget":     into(&m.Budget, parser(budget)),
+		"budget":     into(&m.Budget, count("bytes a second", minBudget, maxBudget)),
 		"max_jitter": into(&m.MaxJitter, duration(time.Millisecond, 15*time.Second)),
 	})
 	if err == nil && m.Interfaces == "" {
@@ -57,12 +55,4 @@ func sharing(v value) (flood.Sharing, error) {
 		return flood.Shared, err
 	}
 	return flood.PointToPoint, err
-}
-
-func budget(s string) (int, error) {
-	n, err := strconv.Atoi(s)
-	if err != nil || n < minBudget || n > maxBudget {
-		return 0, fmt.Errorf("%q is not a number of bytes a second from %d to %d", s, minBudget, maxBudget)
-	}
-	return n, nil
 }

@@ -40,7 +40,7 @@ func (r *Resources) read(v value) error {
 	err := v.fields(map[string]reader{
 		"enabled": into(&enabled, boolean),
 		"slot":    into(&r.budget.Slot, duration(100*time.Microsecond, 100*time.Millisecond)),
-		"work":    into(&r.budget.Work, work),
+		"work":    into(&r.budget.Work, count("packet sets", leastWork, mostWork)),
 		"limits":  into(&r.limits, limits),
 	})
 	r.Off = !enabled
@@ -50,16 +50,6 @@ func (r *Resources) read(v value) error {
 func limits(v value) (l resource.Limits, err error) {
 	err = v.fields(map[string]reader{"cpu": into(&l.CPU, cores), "memory": into(&l.Memory, memorySize)})
 	return l, err
-}
-
-func work(v value) (int, error) {
-	return parsed(v, func(s string) (int, error) {
-		n, err := strconv.Atoi(s)
-		if err != nil || n < leastWork || n > mostWork {
-			return 0, fmt.Errorf("%q is not a number of packet sets from %d to %d", s, leastWork, mostWork)
-		}
-		return n, nil
-	})
 }
 
 func cores(v value) (float64, error) {

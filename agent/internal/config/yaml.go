@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"go.yaml.in/yaml/v4"
 
@@ -72,6 +71,9 @@ func (v value) child(key string, n *yaml.Node) value {
 	}
 	return c
 }
+
+// place returns v for later errors alone, so that it does not keep the document in memory.
+func (v value) place() value { return value{v.file, v.key, v.line, nil} }
 
 func (v value) errorf(format string, args ...any) error {
 	err := fmt.Errorf(format, args...)
@@ -138,59 +140,5 @@ func listInto[T any](dst *[]T, limit int, parse func(value) (T, error)) reader {
 			*dst = append(*dst, item)
 		}
 		return nil
-	}
-}
-
-func scalar(v value) (string, error) {
-	if v.node.Kind != yaml.ScalarNode {
-		return "", v.errorf("expected one value")
-	}
-	return v.node.Value, nil
-}
-
-func text(v value) (string, error) {
-	s, err := scalar(v)
-	if s = strings.TrimSpace(s); err == nil && (s == "" || v.isNull()) {
-		err = v.errorf("the value is missing")
-	}
-	return s, err
-}
-
-func parsed[T any](v value, parse func(string) (T, error)) (T, error) {
-	s, err := text(v)
-	if err != nil {
-		return *new(T), err
-	}
-	t, err := parse(s)
-	if err != nil {
-		err = v.errorf("%w", err)
-	}
-	return t, err
-}
-
-func boolean(v value) (bool, error) {
-	return parsed(v, func(s string) (bool, error) {
-		switch strings.ToLower(s) {
-		case "true", "yes", "on":
-			return true, nil
-		case "false", "no", "off":
-			return false, nil
-		}
-		return false, fmt.Errorf("%q is neither true nor false", s)
-	})
-}
-
-func duration(least, most time.Duration) func(value) (time.Duration, error) {
-	return func(v value) (time.Duration, error) {
-		return parsed(v, func(s string) (time.Duration, error) {
-			d, err := time.ParseDuration(strings.ReplaceAll(s, " ", ""))
-			if err != nil {
-				return 0, fmt.Errorf("%q is not a duration with a unit, such as 100ms or 10s", s)
-			}
-			if d < least || d > most {
-				return 0, fmt.Errorf("%v is not between %v and %v", d, least, most)
-			}
-			return d, nil
-		})
 	}
 }
