@@ -10,22 +10,6 @@ import (
 	"github.com/magnalium/magnalium/verify"
 )
 
-// LEC is the document at /lec.
-type LEC struct {
-	Router  ident.Router `json:"router"`
-	Classes []Class      `json:"classes"`
-	// Truncated means that higher destinations are left out, for the table's size.
-	Truncated bool `json:"truncated,omitempty"`
-}
-
-// AssignmentTable is the document at /assignments.
-type AssignmentTable struct {
-	Router      ident.Router `json:"router"`
-	Assignments []Assignment `json:"assignments"`
-	// Truncated is as in LEC.
-	Truncated bool `json:"truncated,omitempty"`
-}
-
 // Planes is the document at /planes, most preferred first.
 type Planes struct {
 	Router ident.Router `json:"router"`
@@ -133,34 +117,6 @@ type Health struct {
 	// Status is "ok", or "degraded" if there are problems.
 	Status   string   `json:"status"`
 	Problems []string `json:"problems"`
-}
-
-// Events is the document at /events, oldest first.
-type Events struct {
-	Router ident.Router `json:"router"`
-	Events []Event      `json:"events"`
-}
-
-// An EventKind says what an event is about.
-type EventKind string
-
-// The kinds of event.
-const (
-	AgentEvent      EventKind = "agent"
-	NeighborEvent   EventKind = "neighbor"
-	PlaneEvent      EventKind = "plane"
-	AssignmentEvent EventKind = "assignment"
-	ProblemEvent    EventKind = "problem"
-)
-
-// An Event is something that happened. Seq counts from 1 at each start.
-type Event struct {
-	Seq      uint64       `json:"seq"`
-	Time     time.Time    `json:"time"`
-	Kind     EventKind    `json:"kind"`
-	Neighbor ident.Router `json:"neighbor,omitempty"`
-	Plane    ident.Plane  `json:"plane,omitempty"`
-	Text     string       `json:"text"`
 }
 
 // A Failure is the document that comes with an error status.

@@ -22,6 +22,22 @@ type Query struct {
 	Limit int
 }
 
+// LEC is the document at /lec.
+type LEC struct {
+	Router  ident.Router `json:"router"`
+	Classes []Class      `json:"classes"`
+	// Truncated means that higher destinations are left out, for the table's size.
+	Truncated bool `json:"truncated,omitempty"`
+}
+
+// AssignmentTable is the document at /assignments.
+type AssignmentTable struct {
+	Router      ident.Router `json:"router"`
+	Assignments []Assignment `json:"assignments"`
+	// Truncated is as in LEC.
+	Truncated bool `json:"truncated,omitempty"`
+}
+
 // Sets is the packets of one row.
 type Sets struct {
 	// Sets lists them, perhaps only the first, and SetCount counts them all.
