@@ -33,12 +33,11 @@ func (c *agentCmd) Run(ctx context.Context) error {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(50) // A router has processor time to spare sooner than memory.
 	}
-	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel}))
 	if err := container.AddAddresses(c.Address); err != nil {
 		return err
 	}
 	return container.ReapDuring(func() error {
-		return agent.Run(ctx, agent.Options{ConfigFile: c.Config, Reload: reload, Log: log})
+		return agent.Run(ctx, agent.Options{ConfigFile: c.Config, Reload: reload, Log: newLog(c.LogLevel)})
 	})
 }
 

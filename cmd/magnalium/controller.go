@@ -3,11 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"net/netip"
-	"os"
-	"os/signal"
-	"syscall"
 	"time"
 
 	"github.com/magnalium/magnalium/agent"
@@ -48,17 +44,14 @@ type controllerOptions struct {
 
 type controllerRunCmd struct {
 	controllerOptions
-	LogLevel slog.Level `default:"info" help:"info, warn or error."`
+	planeFlags
 }
 
 func (c *controllerRunCmd) Run(ctx context.Context) error {
-	hangUps := make(chan os.Signal, 1)
-	signal.Notify(hangUps, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE)
+	hangUps, log := c.becomeDaemon()
 	load := func(file string) ([]policy.Requirement, error) {
 		return agent.LoadPolicy(file, func(name string) (ident.Router, error) { return ident.Router(name), nil })
 	}
-	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: c.LogLevel}))
 	return sdn.RunController(ctx, sdn.ControllerOptions(c.controllerOptions), load, hangUps, log)
 }
 

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"os"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy"
@@ -19,10 +18,6 @@ type labCmd struct {
 	Down labDownCmd `cmd:"" help:"Remove a lab, and end every process in it."`
 
 	Containerlab labContainerlabCmd `cmd:"" help:"Write a containerlab topology, and each router's files."`
-}
-
-func (f jsonFlag) output() deploy.Output {
-	return deploy.Output{Data: os.Stdout, Progress: os.Stderr, JSON: f.JSON}
 }
 
 type labNameFlag struct {
@@ -82,7 +77,7 @@ type labPlanCmd struct {
 	jsonFlag
 }
 
-func (c *labPlanCmd) Run(context.Context) error {
+func (c *labPlanCmd) Run() error {
 	return deploy.LabPlan(c.options(c.Name), c.output())
 }
 
@@ -106,7 +101,7 @@ type labExecCmd struct {
 	Command []string `arg:"" passthrough:"partial" help:"The command and its arguments."`
 }
 
-func (c *labExecCmd) Run(context.Context) error {
+func (c *labExecCmd) Run() error {
 	command := c.Command
 	if len(command) > 0 && command[0] == "--" {
 		command = command[1:]
@@ -134,7 +129,7 @@ type labCutCmd struct {
 	jsonFlag
 }
 
-func (c *labCutCmd) Run(context.Context) error {
+func (c *labCutCmd) Run() error {
 	return deploy.LabCut(c.options(), c.Silent, c.output())
 }
 
@@ -154,7 +149,7 @@ type labMendCmd struct {
 	jsonFlag
 }
 
-func (c *labMendCmd) Run(context.Context) error {
+func (c *labMendCmd) Run() error {
 	return deploy.LabMend(c.options(), c.output())
 }
 
@@ -163,6 +158,6 @@ type labDownCmd struct {
 	jsonFlag
 }
 
-func (c *labDownCmd) Run(context.Context) error {
+func (c *labDownCmd) Run() error {
 	return deploy.LabDown(c.Name, c.output())
 }

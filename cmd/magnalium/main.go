@@ -4,7 +4,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -77,17 +76,4 @@ func version() string {
 func usageHint(o kong.HelpOptions, ctx *kong.Context) error {
 	ctx.Stdout = ctx.Stderr
 	return kong.DefaultShortHelpPrinter(o, ctx)
-}
-
-type jsonFlag struct {
-	JSON bool `help:"Report as JSON."`
-}
-
-// report prints a document as JSON if that was asked for, and otherwise the text.
-func report[D any](f jsonFlag, doc D, text string) error {
-	if f.JSON {
-		return json.NewEncoder(os.Stdout).Encode(doc)
-	}
-	_, err := fmt.Print(text)
-	return err
 }

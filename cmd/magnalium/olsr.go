@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"log/slog"
 	"net/netip"
 	"os"
 	"time"
@@ -50,11 +49,11 @@ type olsrOptions struct {
 
 type olsrRunCmd struct {
 	olsrOptions
-	LogLevel slog.Level `default:"info" help:"info, warn or error."`
+	planeFlags
 }
 
 func (c *olsrRunCmd) Run(ctx context.Context) error {
-	hangUps, log := becomePlane(c.LogLevel)
+	hangUps, log := c.becomeSmallDaemon()
 	return olsr.Run(ctx, olsr.Options(c.olsrOptions), hangUps, log)
 }
 

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"log/slog"
 	"net/netip"
 	"time"
 
@@ -30,10 +29,10 @@ type switchOptions struct {
 
 type switchCmd struct {
 	switchOptions
-	LogLevel slog.Level `default:"info" help:"info, warn or error."`
+	planeFlags
 }
 
 func (c *switchCmd) Run(ctx context.Context) error {
-	hangUps, log := becomePlane(c.LogLevel)
+	hangUps, log := c.becomeSmallDaemon()
 	return sdn.RunSwitch(ctx, sdn.SwitchOptions(c.switchOptions), hangUps, log)
 }
