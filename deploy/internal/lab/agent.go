@@ -128,7 +128,7 @@ func (l *Lab) StartAgent(ctx context.Context, router string) error {
 	return Await(ctx, func() error { return l.healthy(ctx, r) })
 }
 
-// SignalAgent signals a router's agent: SIGHUP to reload, SIGSTOP to freeze.
+// SignalAgent signals a router's agent: SIGSTOP to freeze it, say. It does not wait.
 func (l *Lab) SignalAgent(router string, sig syscall.Signal) error {
 	_, err := l.signalAgent(router, sig)
 	return err

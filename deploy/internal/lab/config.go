@@ -100,7 +100,7 @@ func (l *Lab) writeConfig(r Router, c *Config) error {
 }
 
 // Configure rewrites a router's configuration, keeping only what Config holds.
-// The agent reads it at its next start, or on SIGHUP.
+// The agent reads it at its next start, or on Reload.
 func (l *Lab) Configure(router string, edit func(*Config)) error {
 	r, err := l.Router(router)
 	if err != nil {

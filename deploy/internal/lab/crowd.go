@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -71,7 +70,8 @@ func (l *Lab) release(ctx context.Context, held heldBack, stage func(Config) Con
 	if held == nil {
 		return nil
 	}
-	return each(ctx, l.Routers, func(r Router) error {
-		return cmp.Or(l.writeConfig(r, new(stage(held[r.Name]))), l.SignalAgent(string(r.Name), syscall.SIGHUP))
-	})
+	if err := each(ctx, l.Routers, func(r Router) error { return l.writeConfig(r, new(stage(held[r.Name]))) }); err != nil {
+		return err
+	}
+	return l.Reload(ctx, l.Routers...)
 }

@@ -11,6 +11,8 @@ import (
 	"net/http/httputil"
 	"net/netip"
 	"net/url"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/magnalium/magnalium/internal/ident"
@@ -69,6 +71,17 @@ func (l *Lab) get(ctx context.Context, server, router, target string) ([]byte, e
 		err = fmt.Errorf("the %s of %s answered %s with %s: %s", server, router, req.URL.RequestURI(), resp.Status, bytes.TrimSpace(body))
 	}
 	return body, err
+}
+
+// Figure returns the number that follows a name at the start of a line, as that of a
+// series does in /metrics.
+func Figure(text []byte, name string) (float64, error) {
+	for line := range strings.Lines(string(text)) {
+		if words := strings.Fields(line); len(words) > 1 && words[0] == name {
+			return strconv.ParseFloat(words[1], 64)
+		}
+	}
+	return 0, fmt.Errorf("there is no figure for %s", name)
 }
 
 func (l *Lab) healthy(ctx context.Context, r Router) error {

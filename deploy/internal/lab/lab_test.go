@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -131,6 +132,28 @@ func TestRoutesAndAgents(t *testing.T) {
 	})
 }
 
+func TestACrowdedLabIsUpWithItsFinalConfiguration(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		l := labtest.Up(t, "grid:3x7", lab.Settings{Planes: []string{"static"}, Hello: time.Second})
+		// One reload adds the plane, and one sets the hello. The last to be told is asked first.
+		for _, r := range slices.Backward(l.Routers) {
+			metrics, err := l.Get(t.Context(), string(r.Name), "/metrics")
+			must(t, err)
+			if n, err := lab.Figure(metrics, `magnalium_reloads_total{result="ok"}`); n != 2 {
+				t.Errorf("%s has taken %v reloads (%v), want 2", r.Name, n, err)
+			}
+		}
+
+		last := l.Routers[len(l.Routers)-1]
+		must(t, l.Configure(string(last.Name), func(c *lab.Config) { c.Name = "another" }))
+		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		defer cancel()
+		if err := l.Reload(ctx, l.Routers[0], last); !errors.Is(err, lab.ErrRefused) {
+			t.Errorf("a change of name gave %v", err)
+		}
+	})
+}
+
 // rawSocket listens to every protocol on a router's first link.
 func rawSocket(t *testing.T, l *lab.Lab, router string) (conn *packet.Conn) {
 	t.Helper()
@@ -214,5 +237,14 @@ func TestAwaitGivesCauseAndLastError(t *testing.T) {
 	cancel(cause)
 	if err := lab.Await(ctx, func() error { return last }); !errors.Is(err, cause) || !errors.Is(err, last) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestFigure(t *testing.T) {
+	text := []byte("# HELP n 1\nn_total 2\nn{a=\"b\"} 3\nn 4e+06\nRssAnon:\t 5 kB\nword x\n")
+	for name, want := range map[string]float64{"n": 4e6, `n{a="b"}`: 3, "RssAnon:": 5, "word": 0, "absent": 0} {
+		if got, err := lab.Figure(text, name); got != want || (err != nil) != (want == 0) {
+			t.Errorf("%s gave %v, %v", name, got, err)
+		}
 	}
 }
