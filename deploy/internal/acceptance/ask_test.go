@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -51,15 +50,11 @@ func decode[D any](n network, text string) (doc D) {
 func (n network) metric(router, series string) float64 {
 	n.t.Helper()
 	all := n.get(router, "/metrics")
-	for line := range strings.Lines(all) {
-		if value, ok := strings.CutPrefix(line, "magnalium_"+series+" "); ok {
-			v, err := strconv.ParseFloat(strings.TrimSpace(value), 64)
-			must(n.t, err)
-			return v
-		}
+	value, err := lab.Figure([]byte(all), "magnalium_"+series)
+	if err != nil {
+		n.t.Fatalf("on %s, %v:\n%s", router, err, all)
 	}
-	n.t.Fatalf("%s has no series %s:\n%s", router, series, all)
-	return 0
+	return value
 }
 
 func (n network) awaitMetric(router, series string, want float64) {

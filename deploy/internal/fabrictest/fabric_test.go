@@ -11,7 +11,6 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -166,9 +165,7 @@ func (n *network) checkTCP() {
 func (n *network) metric(name string) float64 {
 	body, err := n.AskController(n.t.Context(), "/metrics")
 	must(n.t, err)
-	_, rest, _ := strings.Cut(string(body), "\nmagnalium_controller_"+name+" ")
-	text, _, _ := strings.Cut(rest, "\n")
-	value, err := strconv.ParseFloat(text, 64)
+	value, err := lab.Figure(body, "magnalium_controller_"+name)
 	must(n.t, err)
 	return value
 }

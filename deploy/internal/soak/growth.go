@@ -2,14 +2,13 @@ package soak
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
+	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/internal/ident"
 )
 
@@ -93,22 +92,20 @@ func (s *Soak) measure(ctx context.Context, r role) (size Size, err error) {
 	if err != nil {
 		return size, err
 	}
-	kibibytes, err := field(status, "RssAnon:")
+	kibibytes, err := lab.Figure(status, "RssAnon:")
 	if err != nil {
 		return size, err
 	}
 	descriptors, err := os.ReadDir(dir + "/fd")
-	size = Size{Memory: kibibytes << 10, Descriptors: len(descriptors)}
+	size = Size{Memory: int(kibibytes) << 10, Descriptors: len(descriptors)}
 	if err == nil && (r.command == agent || r.command == controller) {
-		if size.Goroutines, err = s.metric(ctx, r, "go_goroutines"); errors.Is(err, errNoField) && r.command == controller {
-			err = nil
-		}
+		size.Goroutines, err = s.goroutines(ctx, r)
 	}
 	return size, err
 }
 
-// metric reads one series of an agent or the controller.
-func (s *Soak) metric(ctx context.Context, r role, series string) (int, error) {
+// goroutines asks an agent or the controller.
+func (s *Soak) goroutines(ctx context.Context, r role) (int, error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	var text []byte
@@ -121,18 +118,6 @@ func (s *Soak) metric(ctx context.Context, r role, series string) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return field(text, series)
-}
-
-var errNoField = errors.New("there is no figure")
-
-// field returns the number that follows a name at the start of a line.
-func field(text []byte, name string) (int, error) {
-	for line := range strings.Lines(string(text)) {
-		if words := strings.Fields(line); len(words) > 1 && words[0] == name {
-			value, err := strconv.ParseFloat(words[1], 64)
-			return int(value), err
-		}
-	}
-	return 0, fmt.Errorf("%w for %s", errNoField, name)
+	n, err := lab.Figure(text, "go_goroutines")
+	return int(n), err
 }

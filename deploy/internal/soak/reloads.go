@@ -1,18 +1,16 @@
 package soak
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
-	"syscall"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/internal/ident"
 )
-
-// The results under which an agent counts its reloads.
-const accepted, refused = "ok", "refused"
 
 // An edit changes a configuration, or the text of its file.
 type edit struct {
@@ -27,7 +25,7 @@ func (d *dealer) goodReload() fault {
 		r.Name, r.Match = "extra", d.policy.match(free)
 		return func(c *lab.Config) { c.Policy = append(c.Policy, r) }
 	}
-	return d.reload("good-reload", accepted, []edit{
+	return d.reload("good-reload", d.lab.Reload, []edit{
 		{name: "one more denial", config: extra(lab.Requirement{Deny: true})},
 		{name: "one more waypoint", config: extra(lab.Requirement{Via: []ident.Router{d.policy.avoided}})},
 		{name: "the planes in reverse", config: func(c *lab.Config) { slices.Reverse(c.Planes) }},
@@ -38,7 +36,7 @@ func (d *dealer) goodReload() fault {
 // badReload also takes the policy away, so that packets show if any of it is obeyed.
 func (d *dealer) badReload() fault {
 	contradiction := lab.Requirement{Name: "both", Via: []ident.Router{d.policy.waypoint}, Avoid: []ident.Router{d.policy.waypoint}}
-	return d.reload("bad-reload", refused, []edit{
+	return d.reload("bad-reload", d.refuse, []edit{
 		{name: "another name", config: func(c *lab.Config) { c.Policy, c.Name = nil, c.Name+"2" }},
 		{name: "a missing key", config: func(c *lab.Config) { c.Policy, c.KeyFile = nil, c.KeyFile+".missing" }},
 		{name: "a contradiction", config: func(c *lab.Config) { c.Policy = []lab.Requirement{contradiction} }},
@@ -46,7 +44,8 @@ func (d *dealer) badReload() fault {
 	})
 }
 
-func (d *dealer) reload(kind, result string, edits []edit) fault {
+// reload makes one of some edits, and passes its router to hangUp.
+func (d *dealer) reload(kind string, hangUp func(context.Context, ...lab.Router) error, edits []edit) fault {
 	r, e := pick(d.random, d.lab.Status().Routers), pick(d.random, edits)
 	var original []byte
 	return fault{
@@ -58,13 +57,13 @@ func (d *dealer) reload(kind, result string, edits []edit) fault {
 			if err := d.rewrite(r, e); err != nil {
 				return err
 			}
-			return d.hangUp(ctx, r.Name, result)
+			return hangUp(ctx, r)
 		},
 		undo: func(ctx context.Context) error {
 			if err := os.WriteFile(r.Config, original, 0o644); err != nil {
 				return err
 			}
-			return d.hangUp(ctx, r.Name, accepted)
+			return d.lab.Reload(ctx, r)
 		},
 	}
 }
@@ -80,23 +79,11 @@ func (s *Soak) rewrite(r lab.Router, e edit) error {
 	return os.WriteFile(r.Config, e.text(raw), 0o644)
 }
 
-// hangUp has an agent reload, and waits until it has counted that under a result.
-func (s *Soak) hangUp(ctx context.Context, router ident.Router, result string) error {
-	count := func() (int, error) {
-		return s.metric(ctx, role{router, agent}, fmt.Sprintf("magnalium_reloads_total{result=%q}", result))
+// refuse is a reload that must be refused.
+func (s *Soak) refuse(ctx context.Context, routers ...lab.Router) error {
+	err := s.lab.Reload(ctx, routers...)
+	if errors.Is(err, lab.ErrRefused) {
+		return nil
 	}
-	before, err := count()
-	if err != nil {
-		return err
-	}
-	if err := s.lab.SignalAgent(string(router), syscall.SIGHUP); err != nil {
-		return err
-	}
-	return lab.Await(ctx, func() error {
-		now, err := count()
-		if err == nil && now == before {
-			return fmt.Errorf("%s has counted no reload as %s", router, result)
-		}
-		return err
-	})
+	return cmp.Or(err, errors.New("the reload was accepted"))
 }

@@ -154,7 +154,7 @@ func TestOracles(t *testing.T) {
 		// The agents lose the policy, and the preferred plane takes the shortest path.
 		for _, r := range l.Routers {
 			must(t, l.Configure(string(r.Name), func(c *lab.Config) { c.Policy = nil }))
-			must(t, s.hangUp(ctx, r.Name, accepted))
+			must(t, l.Reload(ctx, r))
 		}
 		for _, f := range families {
 			for i, next := range s.policy.shortest[1:] {
