@@ -41,14 +41,27 @@ func (l *Lab) agent(r Router) (namespace.Process, error) {
 	return p, nil
 }
 
-// program names what the lab runs on a router. A fabric's controller stands in for the
-// agent of its router, and is started and stopped as one.
-func (l *Lab) program() string {
-	if l.Fabric != nil {
-		return "controller"
-	}
-	return "agent"
+// A service is a command of magnalium that serves HTTP on a router.
+type service struct {
+	command, http string
+	args          func(*Lab, Router) []string
 }
+
+var (
+	agentService      = service{"agent", listen, (*Lab).agentArgs}
+	controllerService = service{"controller", controllerHTTP, (*Lab).controllerArgs}
+)
+
+// service returns the one that the lab runs itself. A fabric's controller stands in for
+// the agent of its router, and is started, stopped and asked as one.
+func (l *Lab) service() service {
+	if l.Fabric != nil {
+		return controllerService
+	}
+	return agentService
+}
+
+func (l *Lab) agentArgs(r Router) []string { return []string{"--config", l.file(r, configFile)} }
 
 // spawn starts an agent that shares no session, folder or pipe with this
 // process. If it ends while this process lives, ended gets the reason.
@@ -58,21 +71,18 @@ func (l *Lab) spawn(r Router, ended func(error)) error {
 		return err
 	}
 	defer log.Close()
-	args := []string{"--config", l.file(r, configFile)}
-	if l.Fabric != nil {
-		args = l.controllerArgs(r)
-	}
-	cmd := exec.Command(l.Binary(), append([]string{l.program()}, args...)...)
+	s := l.service()
+	cmd := exec.Command(l.Binary(), append([]string{s.command}, s.args(l, r)...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := l.Do(string(r.Name), func() error { return l.startThriftily(cmd) }); err != nil {
-		return fmt.Errorf("starting the %s of %s: %w", l.program(), r.Name, err)
+		return fmt.Errorf("starting the %s of %s: %w", s.command, r.Name, err)
 	}
 	// Until it is waited for, the PID is this child's even if it has ended.
 	p, err := namespace.Identify(cmd.Process.Pid)
 	go func() {
 		_ = cmd.Wait() // ProcessState says the same.
-		ended(fmt.Errorf("the %s of %s ended (%s)%s", l.program(), r.Name, cmd.ProcessState, l.logTail(r)))
+		ended(fmt.Errorf("the %s of %s ended (%s)%s", s.command, r.Name, cmd.ProcessState, l.logTail(r)))
 	}()
 	if err != nil {
 		return err

@@ -96,14 +96,6 @@ func (l *Lab) Switch(r Router) ovs.Switch {
 	return s
 }
 
-// supervised returns the routers on which the lab runs magnalium.
-func (l *Lab) supervised() []Router {
-	if l.Fabric != nil {
-		return l.Routers[l.place(l.Controller.Router):][:1]
-	}
-	return l.Routers
-}
-
 // controllerArgs returns the arguments with which r runs the controller.
 func (l *Lab) controllerArgs(r Router) []string {
 	var catalogue string
@@ -113,8 +105,17 @@ func (l *Lab) controllerArgs(r Router) []string {
 	return l.fabricController(catalogue).Args()
 }
 
-// buildFabric builds all but the controller.
-func (l *Lab) buildFabric(ctx context.Context) error {
+// bridges is the crew of a fabric: Open vSwitch on each router, and one controller.
+type bridges struct{}
+
+func (bridges) start(_ context.Context, l *Lab, ended func(error)) error {
+	return l.spawn(l.Routers[l.place(l.Controller.Router)], ended)
+}
+
+func (bridges) build(ctx context.Context, l *Lab, o Options) error {
+	if err := l.makeFolders(ctx, o.Binary); err != nil {
+		return err
+	}
 	if err := each(ctx, l.Routers, l.addSwitch); err != nil {
 		return err
 	}

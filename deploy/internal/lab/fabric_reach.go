@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func (l *Lab) awaitFabric(ctx context.Context, log *slog.Logger) error {
+func (bridges) await(ctx context.Context, l *Lab, log *slog.Logger) error {
 	log.Info("waiting for the switches")
 	err := Await(ctx, func() error { return l.discovered(ctx) })
 	if err == nil {

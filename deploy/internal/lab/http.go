@@ -38,37 +38,30 @@ func (l *Lab) Client(router string) *http.Client {
 // Proxy passes requests on to a router's agent. It keeps their Host, so the agent's
 // guard against DNS rebinding still applies.
 func (l *Lab) Proxy(router string) http.Handler {
-	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: l.httpAddress()})
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: l.service().http})
 	proxy.Transport = l.Client(router).Transport
 	return proxy
-}
-
-func (l *Lab) httpAddress() string {
-	if l.Fabric != nil {
-		return controllerHTTP
-	}
-	return listen
 }
 
 // Get asks a router's agent for a path such as "/planes", and returns the body.
 // Any status but 200 is an error.
 func (l *Lab) Get(ctx context.Context, router, path string) ([]byte, error) {
-	return l.get(ctx, l.program(), router, l.httpAddress()+path)
+	return l.get(ctx, l.service(), router, path)
 }
 
-func (l *Lab) get(ctx context.Context, server, router, target string) ([]byte, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+target, nil)
+func (l *Lab) get(ctx context.Context, s service, router, path string) ([]byte, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+s.http+path, nil)
 	if err != nil {
 		return nil, err
 	}
 	resp, err := l.Client(router).Do(req)
 	if err != nil {
-		return nil, fmt.Errorf("the %s of %s: %w", server, router, err)
+		return nil, fmt.Errorf("the %s of %s: %w", s.command, router, err)
 	}
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
 	if err == nil && resp.StatusCode != http.StatusOK {
-		err = fmt.Errorf("the %s of %s answered %s with %s: %s", server, router, req.URL.RequestURI(), resp.Status, bytes.TrimSpace(body))
+		err = fmt.Errorf("the %s of %s answered %s with %s: %s", s.command, router, req.URL.RequestURI(), resp.Status, bytes.TrimSpace(body))
 	}
 	return body, err
 }

@@ -112,7 +112,7 @@ func (p *Plan) Catalogue() string {
 
 // AskController is Get for the controller.
 func (l *Lab) AskController(ctx context.Context, path string) ([]byte, error) {
-	return l.get(ctx, "controller", string(l.Controller.Router), controllerHTTP+path)
+	return l.get(ctx, controllerService, string(l.Controller.Router), path)
 }
 
 // override has a router's switch send dst by an interface, or drop it if that is "".

@@ -13,8 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
-	"github.com/magnalium/magnalium/internal/ident"
-	"github.com/magnalium/magnalium/internal/keyfile"
 	"github.com/magnalium/magnalium/internal/ovs"
 )
 
@@ -32,6 +30,25 @@ type Options struct {
 	Built func(*Lab)
 }
 
+// A crew is what runs in a lab's namespaces. Up calls its methods in this order.
+type crew interface {
+	// build makes the namespaces, the links and the files.
+	build(context.Context, *Lab, Options) error
+	// start starts magnalium, and tells ended if it ends.
+	start(ctx context.Context, l *Lab, ended func(error)) error
+	// await returns once the network carries packets as planned.
+	await(context.Context, *Lab, *slog.Logger) error
+}
+
+// newCrew fails if this machine lacks a program that the plan needs.
+func (p *Plan) newCrew() (crew, error) {
+	if p.Fabric != nil {
+		return bridges{}, ovs.Check()
+	}
+	programs, err := p.findPrograms()
+	return &agents{programs: programs}, err
+}
+
 // Up builds a plan. It returns once every plane has converged, every router reaches
 // every other that it can and may, and the claims have settled. The lab then runs until
 // Down, whatever becomes of ctx and of this process. After an error nothing is left of it.
@@ -41,14 +58,9 @@ func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 	if !namespace.Privileged() {
 		return nil, errPrivilege
 	}
-	programs, err := p.findPrograms()
+	crew, err := p.newCrew()
 	if err != nil {
 		return nil, err
-	}
-	if p.Fabric != nil {
-		if err := ovs.Check(); err != nil {
-			return nil, err
-		}
 	}
 	if o.Binary == "" {
 		if o.Binary, err = os.Executable(); err != nil {
@@ -65,20 +77,16 @@ func Up(ctx context.Context, p *Plan, o Options) (*Lab, error) {
 		return nil, err
 	}
 	o.Log.Info("building", "lab", p.Name, "routers", len(p.Routers), "links", len(p.Links))
-	err = l.build(ctx, o, programs)
+	err = crew.build(ctx, l, o)
 	if err == nil && o.Built != nil {
 		o.Built(l)
 	}
-	var held heldBack
 	if err == nil {
-		held, err = l.holdBack(ctx)
-	}
-	if err == nil {
-		err = each(ctx, l.supervised(), func(r Router) error { return l.spawn(r, fail) })
+		err = crew.start(ctx, l, fail)
 	}
 	unlock()
 	if err == nil {
-		err = l.awaitUp(ctx, held, o.Log)
+		err = crew.await(ctx, l, o.Log)
 	}
 	if err != nil {
 		o.Log.Info("cleaning up", "lab", p.Name)
@@ -100,44 +108,16 @@ func each(ctx context.Context, routers []Router, f func(Router) error) error {
 	return nil
 }
 
-func (l *Lab) build(ctx context.Context, o Options, programs map[ident.Plane]string) error {
-	if err := l.keepBinary(o.Binary); err != nil {
+// makeFolders fills the lab's folder with the binary, a folder for each router, and the catalogue.
+func (l *Lab) makeFolders(ctx context.Context, binary string) error {
+	if err := l.keepBinary(binary); err != nil {
 		return err
 	}
-	err := each(ctx, l.Routers, func(r Router) error {
+	return each(ctx, l.Routers, func(r Router) error {
 		if err := os.MkdirAll(l.file(r, ""), 0o755); err != nil || r.Name != l.Controller.Router || l.Catalogue() == "" {
 			return err
 		}
 		return replaceFile(l.file(r, CatalogueFile), []byte(l.Catalogue()))
-	})
-	if err != nil {
-		return err
-	}
-	if l.Fabric != nil {
-		return l.buildFabric(ctx)
-	}
-	if err := each(ctx, l.Routers, l.addRouter); err != nil {
-		return err
-	}
-	if err := l.addLinks(ctx); err != nil {
-		return err
-	}
-	// Once ctx has ended no port is wanted, which cuts a long fill short.
-	if err := l.fillStatic(func(port) bool { return ctx.Err() == nil }); err != nil {
-		return err
-	}
-	if err := keyfile.Create(l.keyFile()); err != nil {
-		return err
-	}
-	return each(ctx, l.Routers, func(r Router) error {
-		c, err := l.newConfig(r, programs)
-		if err != nil {
-			return err
-		}
-		if o.Configure != nil {
-			o.Configure(c)
-		}
-		return l.writeConfig(r, c)
 	})
 }
 
@@ -158,64 +138,6 @@ func (l *Lab) keepBinary(source string) error {
 		return err
 	}
 	return os.WriteFile(l.Binary(), program, 0o755)
-}
-
-func (l *Lab) awaitUp(ctx context.Context, held heldBack, log *slog.Logger) error {
-	if l.Fabric != nil {
-		return l.awaitFabric(ctx, log)
-	}
-	started := time.Now()
-	log.Info("waiting for the agents")
-	err := each(ctx, l.Routers, func(r Router) error {
-		return l.explain(ctx, r, Await(ctx, func() error { return l.healthy(ctx, r) }))
-	})
-	if err != nil {
-		return err
-	}
-	for i, p := range l.Planes {
-		if err := l.release(ctx, held, func(c Config) Config { return starting(c, i+1) }); err != nil {
-			return err
-		}
-		if !p.isStatic() {
-			if err := l.awaitPaths(ctx, log, "the plane "+string(p.Name), func() error { return l.Converged(ctx, string(p.Name)) }); err != nil {
-				return err
-			}
-		}
-	}
-	if err := l.awaitPaths(ctx, log, "the kernels' routes", l.Reachable); err != nil {
-		return err
-	}
-	if len(l.Policy) > 0 {
-		log.Info("waiting for the policy")
-		if err := l.awaitPolicy(ctx, started); err != nil {
-			return err
-		}
-	}
-	if err := l.release(ctx, held, func(c Config) Config { return c }); err != nil {
-		return err
-	}
-	// Routes outlive an agent that has died meanwhile.
-	return context.Cause(ctx)
-}
-
-func (l *Lab) awaitPaths(ctx context.Context, log *slog.Logger, what string, check func() error) error {
-	var last *shortfall
-	var reported time.Time
-	err := Await(ctx, func() error {
-		err := check()
-		if errors.As(err, &last) && time.Since(reported) > 2*time.Second {
-			log.Info("waiting for "+what, "paths", last.arrive, "of", last.total)
-			reported = time.Now()
-		}
-		if err != nil {
-			return fmt.Errorf("in %s, %w", what, err)
-		}
-		return nil
-	})
-	if last == nil {
-		return err
-	}
-	return l.explain(ctx, last.stuck, err)
 }
 
 // explain words the failure of a wait for r. Only a timeout is r's fault.
