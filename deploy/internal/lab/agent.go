@@ -180,11 +180,7 @@ func (l *Lab) endAgent(router string, sig syscall.Signal) error {
 
 // Processes lists all that run on a router, its planes' daemons included.
 func (l *Lab) Processes(router string) ([]namespace.Process, error) {
-	r, err := l.Router(router)
-	if err != nil {
-		return nil, err
-	}
-	ns, err := namespace.Open(r.Netns)
+	ns, err := l.openNamespace(router)
 	if err != nil {
 		return nil, err
 	}

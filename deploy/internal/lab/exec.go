@@ -9,8 +9,42 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/deploy/internal/namespace"
 )
+
+func (l *Lab) openNamespace(router string) (*namespace.Net, error) {
+	r, err := l.Router(router)
+	if err != nil {
+		return nil, err
+	}
+	return namespace.Open(r.Netns)
+}
+
+// Do calls f in a router's namespace. The sockets that f opens and the processes
+// that it starts stay there; goroutines that it starts are outside.
+func (l *Lab) Do(router string, f func() error) error {
+	ns, err := l.openNamespace(router)
+	if err != nil {
+		return err
+	}
+	defer ns.Close()
+	return ns.Do(f)
+}
+
+// Netlink calls f, as Do does, with a handle on the router's kernel.
+func (l *Lab) Netlink(router string, f func(*netlink.Handle) error) error {
+	return l.Do(router, func() error {
+		h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+		if err != nil {
+			return err
+		}
+		defer h.Close()
+		return f(h)
+	})
+}
 
 // Exec replaces this process with a command on a router, so that the terminal,
 // signals and the exit status are the command's own. The lab's magnalium comes

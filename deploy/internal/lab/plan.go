@@ -2,15 +2,12 @@ package lab
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/magnalium/magnalium/cp/sdn"
@@ -22,28 +19,7 @@ const (
 	maxNameLen = 32
 	// A lab of more routers than this gets slower timers.
 	smallLab = 20
-	// firstIfIndex leaves room for the devices that a new namespace may come with.
-	firstIfIndex = 100
 )
-
-var (
-	routerNet4 = netip.MustParsePrefix("10.0.0.0/16")
-	routerNet6 = netip.MustParsePrefix("fd00::/64")
-	linkNet    = netip.MustParsePrefix("10.128.0.0/16")
-)
-
-// A Family is a version of IP.
-type Family int
-
-// The families. Every plane carries both.
-const (
-	IPv4 Family = iota
-	IPv6
-)
-
-var families = [...]Family{IPv4, IPv6}
-
-func (f Family) String() string { return [...]string{"IPv4", "IPv6"}[f] }
 
 // Settings are the choices that shape a lab. The zero value gives the defaults.
 type Settings struct {
@@ -203,13 +179,6 @@ func checkName(name string) error {
 	return nil
 }
 
-func nth(p netip.Prefix, n int) netip.Addr {
-	raw := p.Addr().AsSlice()
-	binary.BigEndian.PutUint16(raw[len(raw)-2:], uint16(n))
-	addr, _ := netip.AddrFromSlice(raw)
-	return addr
-}
-
 // Router finds a router by its name or its label.
 func (p *Plan) Router(name string) (Router, error) {
 	label := norm.NFC.String(name)
@@ -229,6 +198,10 @@ func (p *Plan) Pair(a, b string) (Router, Router, error) {
 	return first, second, cmp.Or(errA, errB)
 }
 
+func (p *Plan) place(name ident.Router) int {
+	return slices.IndexFunc(p.Routers, func(r Router) bool { return r.Name == name })
+}
+
 // graph returns the topology, with routers and links in the plan's order.
 func (p *Plan) graph() *topology.Graph {
 	g := new(topology.Graph)
@@ -241,108 +214,4 @@ func (p *Plan) graph() *topology.Graph {
 		g.Links = append(g.Links, topology.Link{A: places[l.A], B: places[l.B], AB: l.AWeight, BA: l.BWeight})
 	}
 	return g
-}
-
-// An end is one interface of a link. Its index is unique in the whole lab,
-// because the kernel is slow to report carrier on a veth whose ends share one.
-type end struct {
-	router  ident.Router
-	name    string
-	index   int
-	address netip.Prefix
-	weight  float64
-}
-
-func (e end) mac() net.HardwareAddr {
-	return net.HardwareAddr{2, 0, 0, 0, byte(e.index >> 8), byte(e.index)}
-}
-
-// gateway is the address by which the other end reaches this one. For IPv6 it
-// is what the kernel derives from the MAC address whenever the link comes up.
-func (e end) gateway(f Family) netip.Addr {
-	if f == IPv4 {
-		return e.address.Addr()
-	}
-	m := e.mac()
-	return netip.AddrFrom16([16]byte{0xfe, 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5]})
-}
-
-// A port is a link as one of its routers sees it.
-type port struct {
-	link      int
-	near, far end
-}
-
-func (p port) reverse() port { return port{p.link, p.far, p.near} }
-
-// port returns a link as seen from its router A.
-func (p *Plan) port(link int) port {
-	l := p.Links[link]
-	a, b, bits := firstIfIndex+2*link, firstIfIndex+2*link+1, 31
-	if p.Medium != nil {
-		a, b, bits = radioIndex(l.AAddress), radioIndex(l.BAddress), linkNet.Bits()
-	}
-	return port{
-		link: link,
-		near: end{l.A, l.AIf, a, netip.PrefixFrom(l.AAddress, bits), l.AWeight},
-		far:  end{l.B, l.BIf, b, netip.PrefixFrom(l.BAddress, bits), l.BWeight},
-	}
-}
-
-// ports returns a router's links in the order of its interfaces.
-func (p *Plan) ports(router ident.Router) []port {
-	var ports []port
-	for i, l := range p.Links {
-		switch router {
-		case l.A:
-			ports = append(ports, p.port(i))
-		case l.B:
-			ports = append(ports, p.port(i).reverse())
-		}
-	}
-	return ports
-}
-
-// portOf returns the port by which a route of some router leaves.
-func (p *Plan) portOf(r netlink.Route) (port, bool) {
-	if p.Medium != nil {
-		if via, ok := r.Via.(*netlink.Via); ok {
-			r.Gw = via.Addr
-		}
-		gateway, _ := netip.AddrFromSlice(r.Gw)
-		for i := range p.Links {
-			for _, way := range []port{p.port(i), p.port(i).reverse()} {
-				if way.near.index == r.LinkIndex && (way.far.gateway(IPv4) == gateway.Unmap() || way.far.gateway(IPv6) == gateway) {
-					return way, true
-				}
-			}
-		}
-		return port{}, false
-	}
-	n := r.LinkIndex - firstIfIndex
-	switch {
-	case n < 0 || n >= 2*len(p.Links):
-		return port{}, false
-	case n%2 == 1:
-		return p.port(n / 2).reverse(), true
-	}
-	return p.port(n / 2), true
-}
-
-// between returns a's ports towards b, or the one of them that iface names.
-func (p *Plan) between(a, b, iface string) ([]port, error) {
-	from, to, err := p.Pair(a, b)
-	if err != nil {
-		return nil, err
-	}
-	ports := slices.DeleteFunc(p.ports(from.Name), func(p port) bool {
-		return p.far.router != to.Name || iface != "" && p.near.name != iface
-	})
-	switch {
-	case len(ports) > 0:
-		return ports, nil
-	case iface != "":
-		return nil, fmt.Errorf("%s has no interface %q that leads to %s", from.Name, iface, to.Name)
-	}
-	return nil, fmt.Errorf("no link joins %s and %s", from.Name, to.Name)
 }

@@ -27,10 +27,6 @@ const (
 	maxSDNCost = 1 << 16
 )
 
-// controlNet has the switches' control addresses, in the order of their routers.
-// The controller shares the first.
-var controlNet = netip.MustParsePrefix("10.255.0.0/16")
-
 // An OpenFlowConfig is the settings of the agent's bundled switch.
 type OpenFlowConfig struct {
 	Controller    netip.AddrPort    `yaml:"controller"`
@@ -63,10 +59,6 @@ func (p *Plan) planController(s Settings) error {
 		return fmt.Errorf("a lab has no bootstrap %q: choose from reactive, proactive and conform", c.Bootstrap)
 	}
 	return sdn.ControllerOptions{Listen: c.Address, CTIB: c.CTIB}.Check()
-}
-
-func (p *Plan) place(name ident.Router) int {
-	return slices.IndexFunc(p.Routers, func(r Router) bool { return r.Name == name })
 }
 
 func (p *Plan) openFlowConfig(r Router) *OpenFlowConfig {

@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
@@ -148,31 +147,4 @@ func (l *Lab) Status() *Plan {
 		status.Routers[i] = r
 	}
 	return &status
-}
-
-// Do calls f in a router's namespace. The sockets that f opens and the processes
-// that it starts stay there; goroutines that it starts are outside.
-func (l *Lab) Do(router string, f func() error) error {
-	r, err := l.Router(router)
-	if err != nil {
-		return err
-	}
-	ns, err := namespace.Open(r.Netns)
-	if err != nil {
-		return err
-	}
-	defer ns.Close()
-	return ns.Do(f)
-}
-
-// Netlink calls f, as Do does, with a handle on the router's kernel.
-func (l *Lab) Netlink(router string, f func(*netlink.Handle) error) error {
-	return l.Do(router, func() error {
-		h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
-		if err != nil {
-			return err
-		}
-		defer h.Close()
-		return f(h)
-	})
 }

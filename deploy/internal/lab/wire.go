@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 
 	"github.com/vishvananda/netlink"
@@ -73,11 +72,7 @@ func (l *Lab) addLinks(ctx context.Context) error {
 }
 
 func (l *Lab) addLink(p port) error {
-	far, err := l.Router(string(p.far.router))
-	if err != nil {
-		return err
-	}
-	farNS, err := namespace.Open(far.Netns)
+	farNS, err := l.openNamespace(string(p.far.router))
 	if err != nil {
 		return err
 	}
@@ -149,8 +144,4 @@ func (l *Lab) atBothEnds(p port, f func(*netlink.Handle, end) error) error {
 
 func device(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
-}
-
-func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
