@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
@@ -65,15 +64,6 @@ func (n network) awaitMetric(router, series string, want float64) {
 		}
 		return nil
 	})
-}
-
-func contains(text string, wants ...string) error {
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			return fmt.Errorf("%q is missing from:\n%s", want, text)
-		}
-	}
-	return nil
 }
 
 // awaitText waits until a document holds some texts.

@@ -2,7 +2,6 @@ package acceptance
 
 import (
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
@@ -22,17 +21,9 @@ const (
 	helloFrame, dataFrame = 1, 3
 )
 
-func (n network) frameSocket(router string) (conn *packet.Conn) {
+func (n network) frameSocket(router string) *packet.Conn {
 	n.t.Helper()
-	must(n.t, n.Do(router, func() error {
-		device, err := net.InterfaceByName("eth1")
-		if err == nil {
-			conn, err = packet.Listen(device, packet.Raw, etherType, nil)
-		}
-		return err
-	}))
-	n.t.Cleanup(func() { conn.Close() })
-	return conn
+	return labtest.Listen(n.t, n.Lab, router, packet.Raw, etherType)
 }
 
 func TestBadFramesAreCountedAndChangeNothing(t *testing.T) {

@@ -34,6 +34,7 @@ const (
 
 var (
 	must     = labtest.Must
+	contains = labtest.Contains
 	families = []lab.Family{lab.IPv4, lab.IPv6}
 )
 
@@ -52,14 +53,19 @@ type network struct {
 	t testing.TB
 }
 
-// up builds a lab from a topology's name or from the lines of an edge list.
-func up(t testing.TB, topology string, s lab.Settings) network {
+// planOf lays a lab out from a topology's name or from the lines of an edge list.
+func planOf(t testing.TB, topology string, s lab.Settings) *lab.Plan {
 	t.Helper()
 	if strings.Contains(topology, "\n") {
 		topology = labtest.File(t, "edges", topology)
 	}
 	s.Hello = cmp.Or(s.Hello, slowHello)
-	return network{labtest.Up(t, topology, s), t}
+	return labtest.Plan(t, topology, s)
+}
+
+func up(t testing.TB, topology string, s lab.Settings) network {
+	t.Helper()
+	return network{labtest.UpWith(t, planOf(t, topology, s), lab.Options{}), t}
 }
 
 func (n network) eventually(check func() error) {

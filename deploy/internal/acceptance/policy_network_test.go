@@ -1,7 +1,6 @@
 package acceptance
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -32,11 +31,7 @@ func policyOf(t testing.TB, plan lab.Plan, text string) []lab.Requirement {
 // upPoliced is up with a policy. It calls built, unless nil, before any agent starts.
 func upPoliced(t *testing.T, topology string, s lab.Settings, policy string, built func(network)) network {
 	t.Helper()
-	if strings.Contains(topology, "\n") {
-		topology = labtest.File(t, "edges", topology)
-	}
-	s.Hello = cmp.Or(s.Hello, slowHello)
-	plan := labtest.Plan(t, topology, s)
+	plan := planOf(t, topology, s)
 	plan.Policy = policyOf(t, *plan, policy)
 	return network{labtest.UpWith(t, plan, lab.Options{Built: func(l *lab.Lab) {
 		if built != nil {
@@ -164,16 +159,8 @@ func (n network) awaitFlow(fl flow, wants ...string) {
 // streams starts one stream in each family. They count from their first packets.
 func (n network) streams(from, to string, o probe.Options) traffic {
 	n.t.Helper()
-	tr := traffic{network: n}
-	o.Cold, o.Rate = true, cmp.Or(o.Rate, rate)
-	o.Limit = 600 * o.Rate
-	for _, o.Family = range families {
-		stream, err := probe.Start(n.ctx(), n.Lab, from, to, o)
-		must(n.t, err)
-		n.t.Cleanup(func() { _, _ = stream.Stop() }) // A test that gets as far as its result has checked it.
-		tr.streams = append(tr.streams, stream)
-	}
-	return tr
+	o.Cold = true
+	return n.startStreams(from, to, o)
 }
 
 // flowing waits until fresh packets arrive in all the streams, which it watches at once.

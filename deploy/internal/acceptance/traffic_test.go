@@ -1,6 +1,7 @@
 package acceptance
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -22,14 +23,22 @@ type traffic struct {
 
 func (n network) traffic(from, to string) traffic {
 	n.t.Helper()
+	tr := n.startStreams(from, to, probe.Options{})
+	tr.flowFor(0)
+	return tr
+}
+
+func (n network) startStreams(from, to string, o probe.Options) traffic {
+	n.t.Helper()
 	tr := traffic{network: n}
-	for _, f := range families {
-		stream, err := probe.Start(n.ctx(), n.Lab, from, to, probe.Options{Family: f, Rate: rate, Limit: 600 * rate})
+	o.Rate = cmp.Or(o.Rate, rate)
+	o.Limit = 600 * o.Rate
+	for _, o.Family = range families {
+		stream, err := probe.Start(n.ctx(), n.Lab, from, to, o)
 		must(n.t, err)
 		n.t.Cleanup(func() { _, _ = stream.Stop() }) // A test that gets as far as its result has checked it.
 		tr.streams = append(tr.streams, stream)
 	}
-	tr.flowFor(0)
 	return tr
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"os"
 	"slices"
@@ -154,26 +153,13 @@ func TestACrowdedLabIsUpWithItsFinalConfiguration(t *testing.T) {
 	})
 }
 
-// rawSocket listens to every protocol on a router's first link.
-func rawSocket(t *testing.T, l *lab.Lab, router string) (conn *packet.Conn) {
-	t.Helper()
-	must(t, l.Do(router, func() error {
-		iface, err := net.InterfaceByName("eth1")
-		if err == nil {
-			conn, err = packet.Listen(iface, packet.Raw, unix.ETH_P_ALL, nil)
-		}
-		return err
-	}))
-	t.Cleanup(func() { conn.Close() })
-	return conn
-}
-
 func TestSilentCutLosesRawFrames(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
 		l := labtest.Up(t, "line:2", lab.Settings{})
 		span := lab.Span{A: "r1", B: "r2"}
 		for _, way := range [][2]string{{"r1", "r2"}, {"r2", "r1"}} {
-			sender, receiver := rawSocket(t, l, way[0]), rawSocket(t, l, way[1])
+			sender := labtest.Listen(t, l, way[0], packet.Raw, unix.ETH_P_ALL)
+			receiver := labtest.Listen(t, l, way[1], packet.Raw, unix.ETH_P_ALL)
 			send := func(text string) {
 				frame := append([]byte("\xff\xff\xff\xff\xff\xff\x02\x00\x00\x00\x00\x01\x88\xb6"), text...)
 				_, err := sender.WriteTo(frame, &packet.Addr{HardwareAddr: frame[:6]})

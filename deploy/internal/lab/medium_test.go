@@ -19,16 +19,7 @@ type station struct {
 }
 
 func stationOn(t *testing.T, l *lab.Lab, router string) station {
-	s := station{t: t}
-	must(t, l.Do(router, func() error {
-		device, err := net.InterfaceByName("eth1")
-		if err == nil {
-			s.conn, err = packet.Listen(device, packet.Datagram, 0x9000, nil)
-		}
-		return err
-	}))
-	t.Cleanup(func() { s.conn.Close() })
-	return s
+	return station{t, labtest.Listen(t, l, router, packet.Datagram, 0x9000)}
 }
 
 func (s station) send(mark byte, size int) {

@@ -2,11 +2,14 @@ package labtest
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/mdlayher/packet"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
@@ -24,6 +27,30 @@ func Daemon(t testing.TB, l *lab.Lab, router, program string) namespace.Process 
 	}
 	t.Fatalf("%s does not run on %s", program, router)
 	return namespace.Process{}
+}
+
+// Listen opens a packet socket on a router's eth1, for as long as the test lasts.
+func Listen(t testing.TB, l *lab.Lab, router string, kind packet.Type, etherType int) (conn *packet.Conn) {
+	t.Helper()
+	Must(t, l.Do(router, func() error {
+		device, err := net.InterfaceByName("eth1")
+		if err == nil {
+			conn, err = packet.Listen(device, kind, etherType, nil)
+		}
+		return err
+	}))
+	t.Cleanup(func() { conn.Close() })
+	return conn
+}
+
+// Contains returns an error unless a text holds each of some others.
+func Contains(text string, wants ...string) error {
+	for _, want := range wants {
+		if !strings.Contains(text, want) {
+			return fmt.Errorf("%q is missing from:\n%s", want, text)
+		}
+	}
+	return nil
 }
 
 // AssertNothingLeft fails a test if there is any lab's folder, named namespace or

@@ -26,7 +26,7 @@ const (
 	slowHello = time.Second
 )
 
-var must = labtest.Must
+var must, contains = labtest.Must, labtest.Contains
 
 func TestMain(m *testing.M) { os.Exit(labtest.Main(m)) }
 
@@ -158,13 +158,4 @@ func (b *browser) awaitText(selector string, wants ...string) {
 	nettest.Eventually(b.t, patience, func() error {
 		return contains(b.each(selector, "e.checkVisibility() ? e.innerText : ''"), wants...)
 	})
-}
-
-func contains(text string, wants ...string) error {
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			return fmt.Errorf("%q is missing from:\n%s", want, text)
-		}
-	}
-	return nil
 }
