@@ -53,6 +53,9 @@ func Write(plan *lab.Plan, o Options) (*Folder, error) {
 	if plan.Medium != nil {
 		return nil, errors.New("containerlab's links are point to point: use `lab up` for a shared medium")
 	}
+	if plan.Fabric != nil {
+		return nil, errors.New("the image holds no Open vSwitch: use `lab up` for a fabric")
+	}
 	l := newLayout(plan, o)
 	files, err := l.files()
 	if err != nil {

@@ -174,3 +174,14 @@ func TestARefusalLeavesTheFolderAsItWas(t *testing.T) {
 		}
 	}
 }
+
+func TestAMediumAndAFabricAreRefused(t *testing.T) {
+	for want, s := range map[string]lab.Settings{
+		"for a shared medium": {Planes: []string{"olsr"}, Medium: &lab.Medium{}},
+		"for a fabric":        {Planes: []string{}, Fabric: &lab.Fabric{}},
+	} {
+		if _, err := Write(labtest.Plan(t, "line:3", s), Options{Dir: t.TempDir()}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
