@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -104,6 +105,7 @@ func (l *Lab) logTail(r Router) string {
 	defer f.Close()
 	size, _ := f.Seek(0, io.SeekEnd)
 	raw, _ := io.ReadAll(io.NewSectionReader(f, max(0, size-maxBytes), maxBytes))
+	raw = bytes.TrimLeft(raw, "\x00") // The soak gives back the space of what it has read.
 	if len(raw) == 0 {
 		return ""
 	}
