@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
@@ -51,15 +49,11 @@ func decode[D any](n network, text string) (doc D) {
 func (n network) metric(router, series string) float64 {
 	n.t.Helper()
 	all := n.get(router, "/metrics")
-	for line := range strings.Lines(all) {
-		if value, ok := strings.CutPrefix(line, "magnalium_"+series+" "); ok {
-			v, err := strconv.ParseFloat(strings.TrimSpace(value), 64)
-			must(n.t, err)
-			return v
-		}
+	value, err := lab.Figure([]byte(all), "magnalium_"+series)
+	if err != nil {
+		n.t.Fatalf("on %s, %v:\n%s", router, err, all)
 	}
-	n.t.Fatalf("%s has no series %s:\n%s", router, series, all)
-	return 0
+	return value
 }
 
 func (n network) awaitMetric(router, series string, want float64) {
@@ -70,15 +64,6 @@ func (n network) awaitMetric(router, series string, want float64) {
 		}
 		return nil
 	})
-}
-
-func contains(text string, wants ...string) error {
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			return fmt.Errorf("%q is missing from:\n%s", want, text)
-		}
-	}
-	return nil
 }
 
 // awaitText waits until a document holds some texts.

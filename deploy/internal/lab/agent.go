@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -41,14 +42,27 @@ func (l *Lab) agent(r Router) (namespace.Process, error) {
 	return p, nil
 }
 
-// program names what the lab runs on a router. A fabric's controller stands in for the
-// agent of its router, and is started and stopped as one.
-func (l *Lab) program() string {
-	if l.Fabric != nil {
-		return "controller"
-	}
-	return "agent"
+// A service is a command of magnalium that serves HTTP on a router.
+type service struct {
+	command, http string
+	args          func(*Lab, Router) []string
 }
+
+var (
+	agentService      = service{"agent", listen, (*Lab).agentArgs}
+	controllerService = service{"controller", controllerHTTP, (*Lab).controllerArgs}
+)
+
+// service returns the one that the lab runs itself. A fabric's controller stands in for
+// the agent of its router, and is started, stopped and asked as one.
+func (l *Lab) service() service {
+	if l.Fabric != nil {
+		return controllerService
+	}
+	return agentService
+}
+
+func (l *Lab) agentArgs(r Router) []string { return []string{"--config", l.file(r, configFile)} }
 
 // spawn starts an agent that shares no session, folder or pipe with this
 // process. If it ends while this process lives, ended gets the reason.
@@ -58,21 +72,18 @@ func (l *Lab) spawn(r Router, ended func(error)) error {
 		return err
 	}
 	defer log.Close()
-	args := []string{"--config", l.file(r, configFile)}
-	if l.Fabric != nil {
-		args = l.controllerArgs(r)
-	}
-	cmd := exec.Command(l.Binary(), append([]string{l.program()}, args...)...)
+	s := l.service()
+	cmd := exec.Command(l.Binary(), append([]string{s.command}, s.args(l, r)...)...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := l.Do(string(r.Name), func() error { return l.startThriftily(cmd) }); err != nil {
-		return fmt.Errorf("starting the %s of %s: %w", l.program(), r.Name, err)
+		return fmt.Errorf("starting the %s of %s: %w", s.command, r.Name, err)
 	}
 	// Until it is waited for, the PID is this child's even if it has ended.
 	p, err := namespace.Identify(cmd.Process.Pid)
 	go func() {
 		_ = cmd.Wait() // ProcessState says the same.
-		ended(fmt.Errorf("the %s of %s ended (%s)%s", l.program(), r.Name, cmd.ProcessState, l.logTail(r)))
+		ended(fmt.Errorf("the %s of %s ended (%s)%s", s.command, r.Name, cmd.ProcessState, l.logTail(r)))
 	}()
 	if err != nil {
 		return err
@@ -94,6 +105,7 @@ func (l *Lab) logTail(r Router) string {
 	defer f.Close()
 	size, _ := f.Seek(0, io.SeekEnd)
 	raw, _ := io.ReadAll(io.NewSectionReader(f, max(0, size-maxBytes), maxBytes))
+	raw = bytes.TrimLeft(raw, "\x00") // The soak gives back the space of what it has read.
 	if len(raw) == 0 {
 		return ""
 	}
@@ -128,7 +140,7 @@ func (l *Lab) StartAgent(ctx context.Context, router string) error {
 	return Await(ctx, func() error { return l.healthy(ctx, r) })
 }
 
-// SignalAgent signals a router's agent: SIGHUP to reload, SIGSTOP to freeze.
+// SignalAgent signals a router's agent: SIGSTOP to freeze it, say. It does not wait.
 func (l *Lab) SignalAgent(router string, sig syscall.Signal) error {
 	_, err := l.signalAgent(router, sig)
 	return err
@@ -170,11 +182,7 @@ func (l *Lab) endAgent(router string, sig syscall.Signal) error {
 
 // Processes lists all that run on a router, its planes' daemons included.
 func (l *Lab) Processes(router string) ([]namespace.Process, error) {
-	r, err := l.Router(router)
-	if err != nil {
-		return nil, err
-	}
-	ns, err := namespace.Open(r.Netns)
+	ns, err := l.openNamespace(router)
 	if err != nil {
 		return nil, err
 	}

@@ -100,7 +100,7 @@ func (l *Lab) writeConfig(r Router, c *Config) error {
 }
 
 // Configure rewrites a router's configuration, keeping only what Config holds.
-// The agent reads it at its next start, or on SIGHUP.
+// The agent reads it at its next start, or on Reload.
 func (l *Lab) Configure(router string, edit func(*Config)) error {
 	r, err := l.Router(router)
 	if err != nil {
@@ -117,4 +117,15 @@ func (l *Lab) Configure(router string, edit func(*Config)) error {
 	}
 	edit(&c)
 	return l.writeConfig(r, &c)
+}
+
+// BundledConfig returns a router's configuration for a machine on which there is
+// neither a lab nor any program but magnalium. The caller sets its key file.
+func (p *Plan) BundledConfig(r Router) (*Config, error) {
+	for _, plane := range p.Planes {
+		if plane.isStatic() || plane.filler().program != "" {
+			return nil, fmt.Errorf("the plane %s cannot run in the image, which holds magnalium alone: choose from sdn and olsr, or use `lab up`", plane.Name)
+		}
+	}
+	return (&Lab{Plan: p}).newConfig(r, nil)
 }

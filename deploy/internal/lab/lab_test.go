@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -131,18 +131,26 @@ func TestRoutesAndAgents(t *testing.T) {
 	})
 }
 
-// rawSocket listens to every protocol on a router's first link.
-func rawSocket(t *testing.T, l *lab.Lab, router string) (conn *packet.Conn) {
-	t.Helper()
-	must(t, l.Do(router, func() error {
-		iface, err := net.InterfaceByName("eth1")
-		if err == nil {
-			conn, err = packet.Listen(iface, packet.Raw, unix.ETH_P_ALL, nil)
+func TestACrowdedLabIsUpWithItsFinalConfiguration(t *testing.T) {
+	nettest.Isolate(t, func(t *testing.T) {
+		l := labtest.Up(t, "grid:3x7", lab.Settings{Planes: []string{"static"}, Hello: time.Second})
+		// One reload adds the plane, and one sets the hello. The last to be told is asked first.
+		for _, r := range slices.Backward(l.Routers) {
+			metrics, err := l.Get(t.Context(), string(r.Name), "/metrics")
+			must(t, err)
+			if n, err := lab.Figure(metrics, `magnalium_reloads_total{result="ok"}`); n != 2 {
+				t.Errorf("%s has taken %v reloads (%v), want 2", r.Name, n, err)
+			}
 		}
-		return err
-	}))
-	t.Cleanup(func() { conn.Close() })
-	return conn
+
+		last := l.Routers[len(l.Routers)-1]
+		must(t, l.Configure(string(last.Name), func(c *lab.Config) { c.Name = "another" }))
+		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		defer cancel()
+		if err := l.Reload(ctx, l.Routers[0], last); !errors.Is(err, lab.ErrRefused) {
+			t.Errorf("a change of name gave %v", err)
+		}
+	})
 }
 
 func TestSilentCutLosesRawFrames(t *testing.T) {
@@ -150,7 +158,8 @@ func TestSilentCutLosesRawFrames(t *testing.T) {
 		l := labtest.Up(t, "line:2", lab.Settings{})
 		span := lab.Span{A: "r1", B: "r2"}
 		for _, way := range [][2]string{{"r1", "r2"}, {"r2", "r1"}} {
-			sender, receiver := rawSocket(t, l, way[0]), rawSocket(t, l, way[1])
+			sender := labtest.Listen(t, l, way[0], packet.Raw, unix.ETH_P_ALL)
+			receiver := labtest.Listen(t, l, way[1], packet.Raw, unix.ETH_P_ALL)
 			send := func(text string) {
 				frame := append([]byte("\xff\xff\xff\xff\xff\xff\x02\x00\x00\x00\x00\x01\x88\xb6"), text...)
 				_, err := sender.WriteTo(frame, &packet.Addr{HardwareAddr: frame[:6]})
@@ -214,5 +223,14 @@ func TestAwaitGivesCauseAndLastError(t *testing.T) {
 	cancel(cause)
 	if err := lab.Await(ctx, func() error { return last }); !errors.Is(err, cause) || !errors.Is(err, last) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestFigure(t *testing.T) {
+	text := []byte("# HELP n 1\nn_total 2\nn{a=\"b\"} 3\nn 4e+06\nRssAnon:\t 5 kB\nword x\n")
+	for name, want := range map[string]float64{"n": 4e6, `n{a="b"}`: 3, "RssAnon:": 5, "word": 0, "absent": 0} {
+		if got, err := lab.Figure(text, name); got != want || (err != nil) != (want == 0) {
+			t.Errorf("%s gave %v, %v", name, got, err)
+		}
 	}
 }
