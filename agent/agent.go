@@ -19,6 +19,7 @@ import (
 	"github.com/magnalium/magnalium/cp/sdn"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/flood/ether"
+	"github.com/magnalium/magnalium/internal/beat"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/policy"
@@ -119,7 +120,7 @@ func signing(keys [][]byte) (key []byte, others [][]byte) {
 func settings(cfg *config.Config) router.Settings {
 	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy, Runs: cfg.Runs, Budget: cfg.Resources.Budget()}
 	if !cfg.Resources.Off {
-		s.Beat = router.Beat
+		s.Beat = beat.Interval
 	}
 	for _, p := range cfg.Planes {
 		s.Planes = append(s.Planes, p.Name)

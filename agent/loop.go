@@ -16,6 +16,7 @@ import (
 	"github.com/magnalium/magnalium/composer/kernel"
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/flood/ether"
+	"github.com/magnalium/magnalium/internal/beat"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
@@ -27,7 +28,7 @@ const (
 	inboxSize = 16
 	// publishDelay lets a failure be dealt with before anyone reports on it, and
 	// bounds the rate of snapshots.
-	publishDelay = 2 * router.Beat
+	publishDelay = 2 * beat.Interval
 )
 
 // A loop is the one goroutine that touches the router. Others reach it through

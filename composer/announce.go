@@ -15,6 +15,10 @@ import (
 // upstream adds one to the length, so all the waits together stay within moverMemory.
 const maxWaitingPath = 16
 
+// silentBeats is the wait of an offer that has fallen silent, since each router on the way
+// to the detour needs a handshake.
+const silentBeats = 8
+
 // announcements holds the packets whose offer some neighbour has yet to hear.
 type announcements struct {
 	// pressing goes to all neighbours after this Settle, and waiting on the beat.
@@ -35,7 +39,7 @@ func (s *state) mending() bool {
 
 // isCalm reports whether work may be left for the beat. With claims it may not: an
 // ingress picks among offers, and must not be shown those that are out of date.
-func (c *Composer) isCalm() bool { return !c.beat.IsOn() && !c.policy.Claims }
+func (c *Composer) isCalm() bool { return !c.beats.Quick.IsOn() && !c.policy.Claims }
 
 // announce notes who must hear of a decision, and when. The news of a failure goes
 // first to where a detour lies, and that of a new path to the neighbours that have
@@ -59,7 +63,7 @@ func (c *Composer) announce(b headerspace.Box, was, s *state) (allWait bool) {
 			c.tellNeedy(p)
 		}
 		if c.unsaid.waiting.Set(*p, waits); waits {
-			c.beat.Await()
+			c.beats.Quick.Await()
 		} else {
 			c.unsaid.pressing.Add(*p)
 			allWait = false
@@ -72,14 +76,19 @@ func (c *Composer) mayWait(p *headerspace.Box, was, s *state) bool {
 	switch {
 	case isOpen(s.offer):
 		return s.offer.Weakness == was.offer.Weakness
-	case s.offer.Path.Fate() == paths.LinkDown:
+	case !s.offer.Path.IsBroken():
+		return false
+	case !s.mending():
 		upstream := c.towardsDetour(p, s)
-		if upstream != "" {
-			c.tellEarly(upstream, *p)
+		if upstream == "" {
+			return false
 		}
-		return upstream != ""
+		c.tellEarly(upstream, *p)
 	}
-	return s.mending()
+	if s.offer.Path.Fate() == paths.Silent {
+		c.beats.Quick.Stretch(silentBeats)
+	}
+	return true
 }
 
 // tellNeedy has the neighbours with no path for p's packets hear of ours.

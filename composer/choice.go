@@ -61,6 +61,17 @@ func (c *Composer) choose(q question, allowed filter) (candidate, bool) {
 	return r.best, r.best.IsValid()
 }
 
+// best is choose for a handshake. An offer that crosses the link at which our own path
+// has failed is probably out of date, and comes last.
+func (c *Composer) best(q question) (candidate, bool) {
+	if path := q.state.offer.Path; path.IsBroken() {
+		if best, ok := c.choose(q, escapes(path, ident.Group{})); ok {
+			return best, true
+		}
+	}
+	return c.choose(q, filter{})
+}
+
 func (r *ranking) candidate(l adjacency.Link, step Step, plane ident.Plane) (candidate, bool) {
 	o := r.offers.At(l.Neighbor, r.piece)
 	return candidate{l, o.Path, r.weaknessBy(l, o), step, plane}, !o.Held && verify.Judge(o.Path, r.question.owners) == verify.OK &&

@@ -32,8 +32,8 @@ type Config struct {
 	// replaces it, unless it could break the present policy.
 	Inherited       []route.Change
 	InheritedPolicy policy.Digest
-	// Beat is the router's, which begins each round before Settle.
-	Beat *beat.Beat
+	// Beats are the router's, which begins each round before Settle.
+	Beats *beat.Beats
 	// Seed must differ for each start.
 	Seed uint64
 }
@@ -111,7 +111,7 @@ type Composer struct {
 	routes compile.Compiler
 
 	inheritance
-	beat   *beat.Beat
+	beats  *beat.Beats
 	start  time.Time
 	now    instant
 	alarm  instant // nothing in the tables has an earlier deadline
@@ -135,7 +135,7 @@ type received struct {
 // the first Settle, which judges the inherited routes by them.
 func New(cfg Config, now time.Time) *Composer {
 	c := &Composer{
-		self: cfg.Self, owners: cfg.Owners, beat: cfg.Beat, neighbors: new(adjacency.Table), policy: new(policy.Table),
+		self: cfg.Self, owners: cfg.Owners, beats: cfg.Beats, neighbors: new(adjacency.Table), policy: new(policy.Table),
 		inheritance: inheritance{entries: cfg.Inherited, restarted: len(cfg.Inherited) > 0, digest: cfg.InheritedPolicy, trusted: true},
 		start:       now.Add(-1), random: rand.New(rand.NewPCG(cfg.Seed, 0)),
 	}
@@ -312,7 +312,7 @@ func (c *Composer) Settle(now time.Time) Output {
 
 	c.postDetours()
 	if !c.unhurried.IsEmpty() {
-		c.beat.Await()
+		c.beats.Quick.Await()
 	}
 
 	out := c.out
@@ -346,7 +346,7 @@ func (c *Composer) due(deadline instant) bool {
 
 // Deadline returns when Settle is next due, if it ever is without an input.
 func (c *Composer) Deadline() (time.Time, bool) {
-	next := sooner(sooner(c.alarm, c.ends), c.detours.due)
+	next := sooner(c.alarm, c.ends)
 	if !c.acquainted {
 		next = sooner(next, instant(1).plus(c.settings.Grace))
 	}

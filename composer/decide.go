@@ -55,7 +55,7 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 			}
 		}
 	}
-	if best, ok := c.choose(q, filter{}); ok {
+	if best, ok := c.best(q); ok {
 		c.approach(s, best)
 	} else {
 		s.probe, s.withdrawn = probe{}, true

@@ -10,9 +10,6 @@ import (
 	"github.com/magnalium/magnalium/internal/wire"
 )
 
-// detourBeats is how many beats the detours wait, so that routes settle first.
-const detourBeats = 4
-
 // detours knows, for each link downstream, which neighbour upstream leads to the
 // nearest router with a way round it. That decides only who hears of a failure first,
 // so a wrong detour costs a beat and breaks no promise.
@@ -21,9 +18,8 @@ type detours struct {
 	told  headerspace.Map[signpost]
 	// untold have forgotten what told says that they know.
 	untold ident.Group
-	// stale holds the packets whose detour is worked out again when due comes.
+	// stale holds the packets whose detour is worked out again on the slow beat.
 	stale headerspace.Set
-	due   instant
 }
 
 // A signpost is the detour that a next hop has been told.
@@ -90,15 +86,12 @@ func (c *Composer) postDetours() {
 	case d.stale.IsEmpty():
 		return
 	case !c.usesDetours():
-		d.stale, d.due = headerspace.Set{}, 0
+		d.stale = headerspace.Set{}
 		return
-	case d.due == 0:
-		d.due = c.now.plus(detourBeats * c.beat.Interval)
-	}
-	if !d.due.reached(c.now) {
+	case !c.beats.Slow.IsOn():
+		c.beats.Slow.Await()
 		return
 	}
-	d.due = 0
 	news := map[ident.Router][]wire.Entry[wire.Detour]{}
 	for b := range d.stale.Take() {
 		for p := range b.Pieces() {
@@ -118,7 +111,7 @@ func (c *Composer) postDetours() {
 	}
 }
 
-func (c *Composer) usesDetours() bool { return c.settings.Repair && c.beat.Interval > 0 }
+func (c *Composer) usesDetours() bool { return c.settings.Repair && c.beats.AreKept() }
 
 // forgetDetours drops what a neighbour has said, and has it told afresh.
 func (c *Composer) forgetDetours(neighbor ident.Router) {

@@ -63,8 +63,8 @@ func (c *Composer) approach(s *state, best candidate) {
 		s.probe.timedOut()
 	}
 
-	if s.probe.waits = !c.beat.IsOn() && s.isPatient(best); s.probe.waits {
-		s.probe.id, s.probe.due = 0, instant(c.beat.Await().Sub(c.start))
+	if s.probe.waits = !c.beats.Slow.IsOn() && s.isPatient(best); s.probe.waits {
+		s.probe.id, s.probe.due = 0, instant(c.beats.Slow.Await().Sub(c.start))
 		return
 	}
 	s.probe.id = c.nextID
@@ -74,7 +74,7 @@ func (c *Composer) approach(s *state, best candidate) {
 // isPatient reports whether a handshake would only take a failure's time just now: the
 // route in use delivers, or the candidate has yet to hear of the link that it has lost.
 func (s *state) isPatient(next candidate) bool {
-	if s.offer.Path.Fate() == paths.LinkDown {
+	if s.offer.Path.IsBroken() {
 		return escapes(s.offer.Path, ident.Group{}).crosses(next.tail)
 	}
 	return isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound

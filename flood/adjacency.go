@@ -51,6 +51,9 @@ type adjacency struct {
 	retryGap  time.Duration
 	// doubted is when the silence was first questioned, or zero.
 	doubted time.Time
+	// probes counts the questions since then, and overdue is set once they are enough.
+	probes  int
+	overdue bool
 }
 
 // admit turns a candidate into an adjacency, on the frame that echoed its challenge.
@@ -99,7 +102,8 @@ func (a *adjacency) usable() bool { return a.twoWay && a.peer != nil }
 
 // hear applies what a fresh frame says about the link.
 func (n *Node) hear(now time.Time, a *adjacency, f *wire.Frame) {
-	a.heard, a.doubted = now, time.Time{}
+	n.unsettled = n.unsettled || a.overdue
+	a.heard, a.doubted, a.probes, a.overdue = now, time.Time{}, 0, false
 	if f.Type == wire.Hello {
 		if n.noteStall(now); n.late.After(a.history.at) && int32(f.Beacon.Seq-a.history.seq) > 0 {
 			a.history.seq = f.Beacon.Seq - 1 // The gap may be our own, from a socket that overflowed.
@@ -187,8 +191,18 @@ func (a *adjacency) tick(now time.Time) bool {
 			a.doubted = now
 		}
 		a.greet, a.wantReply, a.retryAt = true, true, now.Add(a.interval/probesPerHello)
+		a.probes++
 	}
 	return true
+}
+
+// noteOverdue lets the routes begin to leave a silent link before it is lost, which a
+// handshake makes harmless. Half of the probes are proof enough on a link that drops no
+// hellos, and whose frames wait for no turn.
+func (n *Node) noteOverdue(a *adjacency) {
+	if !a.overdue && a.probes > probesPerHello/2 && a.history.missed == 0 && a.port.slack() == 0 {
+		a.overdue, n.unsettled = true, true
+	}
 }
 
 // deadline returns the earlier of at and the time when a next needs attention.

@@ -57,7 +57,7 @@ type Event struct {
 // sameNews reports whether two events describe a session alike.
 func (e *Event) sameNews(o *Event) bool {
 	sameLink := func(a, b Link) bool {
-		return a.Index == b.Index && a.Weak == b.Weak && a.Unsteady == b.Unsteady && slices.Equal(a.Addrs, b.Addrs)
+		return a.Index == b.Index && a.Weak == b.Weak && a.Unsteady == b.Unsteady && a.Overdue == b.Overdue && slices.Equal(a.Addrs, b.Addrs)
 	}
 	return e.Moving == o.Moving && slices.Equal(e.Addrs, o.Addrs) && slices.EqualFunc(e.Links, o.Links, sameLink)
 }
@@ -70,6 +70,8 @@ type Link struct {
 	Weak bool
 	// Unsteady means that an end is moving, and has a steadier link than this one.
 	Unsteady bool
+	// Overdue means that the link has fallen silent, and is about to be lost.
+	Overdue bool
 }
 
 // A Frame is a whole Ethernet frame to send.

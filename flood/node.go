@@ -193,6 +193,7 @@ func (n *Node) Tick(now time.Time) {
 		for i := len(p.live) - 1; i >= 0; i-- {
 			if a := p.live[i]; a.tick(now) {
 				n.assess(now, a)
+				n.noteOverdue(a)
 			} else {
 				n.lose(now, a)
 			}

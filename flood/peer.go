@@ -165,10 +165,11 @@ func (n *Node) usableLinks(r *peer) []Link {
 		}
 		i, ok := slices.BinarySearchFunc(links, a.port.index, func(l Link, i ident.IfIndex) int { return cmp.Compare(l.Index, i) })
 		if !ok {
-			links = slices.Insert(links, i, Link{Index: a.port.index, Unsteady: true})
+			links = slices.Insert(links, i, Link{Index: a.port.index, Unsteady: true, Overdue: true})
 		}
 		links[i].Addrs = sortedSet(append(links[i].Addrs, a.addrs...))
 		links[i].Weak, links[i].Unsteady = links[i].Weak || a.weak(), links[i].Unsteady && n.unsteady(a)
+		links[i].Overdue = links[i].Overdue && a.overdue
 	}
 	return links
 }

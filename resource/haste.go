@@ -15,8 +15,8 @@ import (
 const (
 	// hasteTime covers the news of a failure going upstream, and the answer coming back.
 	hasteTime = 20 * time.Millisecond
-	// hastes, in a second or at once, bounds what a link that flaps takes from the planes.
-	hastes = 5
+	// hasteRate and hasteBurst bound what a link that flaps takes from the planes.
+	hasteRate, hasteBurst = 2, 5
 	// turn is the time slice that the process asks for. From Linux 6.12 a thread with a
 	// shorter one need not wait for a tick when it wakes. Its share stays the same.
 	turn = 500 * time.Microsecond
@@ -48,7 +48,7 @@ func NewHaste() *Haste {
 		return nil
 	}
 	h := &Haste{
-		limit: rate.NewLimiter(hastes, hastes),
+		limit: rate.NewLimiter(hasteRate, hasteBurst),
 		usual: unix.SchedAttr{Nice: usual.Nice, Runtime: uint64(turn), Flags: unix.SCHED_FLAG_RESET_ON_FORK},
 	}
 	h.refused = unix.SchedSetAttr(os.Getpid(), &hurried, 0)

@@ -101,6 +101,9 @@ func (p Path) Fate() Fate {
 	return Fate(p.h.Value()[0])
 }
 
+// IsBroken reports whether the path ends at a link that has no carrier, or is silent.
+func (p Path) IsBroken() bool { return p.Fate() == LinkDown || p.Fate() == Silent }
+
 // Len counts the routers.
 func (p Path) Len() int {
 	if p.IsZero() {

@@ -34,7 +34,7 @@ func (ps peers) with(name ident.Router, e flood.Event) peers {
 	})
 	for _, l := range e.Links {
 		ps = append(ps, adjacency.Peer{
-			Neighbor: name, IfIndex: l.Index, Addrs: l.Addrs, Other: e.Addrs, Heard: true, Weak: l.Weak, Unsteady: l.Unsteady, Moving: e.Moving,
+			Neighbor: name, IfIndex: l.Index, Addrs: l.Addrs, Other: e.Addrs, Heard: !l.Overdue, Weak: l.Weak, Unsteady: l.Unsteady, Moving: e.Moving,
 		})
 	}
 	return ps

@@ -27,9 +27,6 @@ import (
 // MaxPlanes is the most planes that one router may run.
 const MaxPlanes = 16
 
-// Beat outlasts the wave of immediate switches that follows a failure.
-const Beat = 25 * time.Millisecond
-
 // Config is what a Router starts from.
 type Config struct {
 	Name     ident.Router
@@ -56,7 +53,7 @@ type Settings struct {
 	Runs func(name string) bool
 	// Budget limits verification. With the zero Budget nothing is deferred.
 	Budget resource.Budget
-	// Beat is how long the messages that no packet depends on are gathered.
+	// Beat is the interval of the quick beat, or zero if nothing is to wait for one.
 	Beat time.Duration
 }
 
@@ -100,7 +97,7 @@ type Router struct {
 	tables map[ident.Plane]*verify.Table
 	fibs   map[ident.Plane]*verify.FIB // of the planes that use Update
 	work   work
-	beat   beat.Beat
+	beats  beat.Beats
 	// unsaid holds, for each plane, the packets whose new path waits for the beat.
 	unsaid   map[ident.Plane]*headerspace.Set
 	composer *composer.Composer
@@ -132,7 +129,7 @@ func New(cfg Config, now time.Time) *Router {
 		sessions: map[ident.Router]*session{},
 	}
 	r.composer = composer.New(composer.Config{
-		Self: cfg.Name, Owners: r.owners.Map(), Beat: &r.beat, Inherited: cfg.Inherited, InheritedPolicy: cfg.InheritedPolicy, Seed: cfg.Seed,
+		Self: cfg.Name, Owners: r.owners.Map(), Beats: &r.beats, Inherited: cfg.Inherited, InheritedPolicy: cfg.InheritedPolicy, Seed: cfg.Seed,
 	}, now)
 	r.SetInterfaces(cfg.Interfaces)
 	r.Configure(now, cfg.Settings)
@@ -147,7 +144,8 @@ func (r *Router) Configure(now time.Time, s Settings) {
 			r.Update(name, fib.Update{})
 		}
 	}
-	r.settings, r.policy, r.beat.Interval = s, nil, s.Beat
+	r.settings, r.policy = s, nil
+	r.beats.SetInterval(s.Beat)
 	planes := make([]composer.Plane, len(s.Planes))
 	for i, name := range s.Planes {
 		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
@@ -222,7 +220,7 @@ func (r *Router) Failing() bool { return r.failing }
 // Settle brings everything up to date with the inputs and the time, except for the
 // verification that must wait for a later slot.
 func (r *Router) Settle(now time.Time) Output {
-	r.beat.Begin(now)
+	r.beats.Begin(now)
 	if r.neighbors == nil {
 		r.neighbors = adjacency.New(r.interfaces, r.peers)
 		for _, t := range r.tables {
@@ -251,7 +249,7 @@ func (r *Router) Settle(now time.Time) Output {
 		r.bypass(now, changes)
 		r.noteOffers(changes)
 	}
-	if r.beat.IsOn() || r.work.bulk {
+	if r.beats.Slow.IsOn() || r.work.bulk {
 		r.announceWaiting()
 	}
 	r.failing, r.work.bulk = false, false
@@ -300,7 +298,7 @@ func (r *Router) Source(f headerspace.Family) netip.Addr {
 // Deadline returns when Settle is next due without an input.
 func (r *Router) Deadline() time.Time {
 	next := r.owners.Deadline()
-	for _, deadline := range [...]func() (time.Time, bool){r.composer.Deadline, r.beat.Deadline, r.work.deadline, r.work.cover.deadline} {
+	for _, deadline := range [...]func() (time.Time, bool){r.composer.Deadline, r.beats.Quick.Deadline, r.beats.Slow.Deadline, r.work.deadline, r.work.cover.deadline} {
 		if due, ok := deadline(); ok && due.Before(next) {
 			next = due
 		}

@@ -32,8 +32,9 @@ func (r *Router) Handle(now time.Time, e flood.Event) {
 	}
 	switch e.Kind {
 	case flood.Up, flood.Changed:
-		r.failing = r.failing || len(e.Links) < r.peers.heardOn(name)
+		before := r.peers.heardOn(name)
 		r.peers, r.neighbors = r.peers.with(name, e), nil
+		r.failing = r.failing || r.peers.heardOn(name) < before
 	case flood.Down:
 		r.end(name)
 	case flood.Message:
@@ -72,13 +73,13 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 		}
 		for _, e := range m.Entries {
 			r.composer.TouchHeard(e.Box)
-			if isBroken(e.Value) {
+			if e.Value.IsBroken() {
 				r.work.hit, r.work.hitAt = append(r.work.hit, e.Box), now
 			}
 		}
 		return r.table(m.Plane).Receive(from, m.Entries)
 	case *wire.Offers:
-		r.failing = r.failing || slices.ContainsFunc(m.Entries, func(e wire.Entry[wire.Offer]) bool { return isBroken(e.Value.Path) })
+		r.failing = r.failing || slices.ContainsFunc(m.Entries, func(e wire.Entry[wire.Offer]) bool { return e.Value.Path.IsBroken() })
 		return r.composer.Receive(from, m)
 	case *wire.Probe, *wire.Claim, *wire.Detours:
 		return r.composer.Receive(from, m)

@@ -95,17 +95,17 @@ func (r *Router) verify(now time.Time) {
 // mayRest reports whether verification can wait for the beat. Repair needs no plane to
 // get round a failure, but a router without it does, and so does an ingress.
 func (r *Router) mayRest() bool {
-	return r.work.queue != nil && r.beat.Interval > 0 && r.settings.Repair && !r.policy.Claims
+	return r.work.queue != nil && r.beats.AreKept() && r.settings.Repair && !r.policy.Claims
 }
 
 // rests reports whether it does, as after a failure and once the queue is empty.
 func (r *Router) rests() bool {
 	w := &r.work
-	w.resting = (w.resting || r.failing) && !r.beat.IsOn() && r.mayRest()
+	w.resting = (w.resting || r.failing) && !r.beats.Slow.IsOn() && r.mayRest()
 	if w.resting {
 		for _, t := range w.tables {
 			if t.Defer() {
-				r.beat.Await()
+				r.beats.Slow.Await()
 			}
 		}
 	}
@@ -154,8 +154,6 @@ func (r *Router) bypass(now time.Time, offers []wire.Entry[wire.Offer]) {
 	r.counters.Bypassed += uint64(len(boxes))
 }
 
-func isBroken(p paths.Path) bool { return p.Fate() == paths.LinkDown || p.Fate() == paths.Silent }
-
 // spread tells the composer and the neighbours of a plane's new paths.
 func (r *Router) spread(rank int, changes []wire.Entry[paths.Path]) {
 	for _, e := range changes {
@@ -167,8 +165,8 @@ func (r *Router) spread(rank int, changes []wire.Entry[paths.Path]) {
 // announce leaves new paths for the beat, unless an ingress must hear that one is broken.
 func (r *Router) announce(rank int, changes []wire.Entry[paths.Path]) {
 	plane := r.work.planes[rank]
-	broken := func(e wire.Entry[paths.Path]) bool { return isBroken(e.Value) }
-	if r.beat.Interval == 0 || r.work.bulk || r.policy.Claims && slices.ContainsFunc(changes, broken) {
+	broken := func(e wire.Entry[paths.Path]) bool { return e.Value.IsBroken() }
+	if !r.beats.AreKept() || r.work.bulk || r.policy.Claims && slices.ContainsFunc(changes, broken) {
 		for part := range slices.Chunk(changes, wire.MaxBoxes) {
 			r.broadcast("", &wire.Paths{Plane: plane, Entries: part})
 		}
@@ -177,8 +175,8 @@ func (r *Router) announce(rank int, changes []wire.Entry[paths.Path]) {
 	for _, e := range changes {
 		r.unsaid[plane].Add(e.Box)
 	}
-	if len(changes) > 0 && !r.beat.IsOn() {
-		r.beat.Await()
+	if len(changes) > 0 && !r.beats.Slow.IsOn() {
+		r.beats.Slow.Await()
 	}
 }
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/magnalium/magnalium/agent/internal/router"
 	"github.com/magnalium/magnalium/flood"
+	"github.com/magnalium/magnalium/internal/beat"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/resource"
@@ -69,7 +69,7 @@ var epoch = time.Unix(1_000_000_000, 0)
 func newWorld(seed uint64, planes ...ident.Plane) *world {
 	w := &world{random: rand.New(rand.NewPCG(seed, 0)), now: epoch, grace: shortGrace, planes: planes, radio: flood.DefaultRadio()}
 	w.radio.Threshold, w.fading = threshold, epoch
-	w.budget, w.beat = resource.Budget{Slot: time.Millisecond, Work: 512}, router.Beat
+	w.budget, w.beat = resource.Budget{Slot: time.Millisecond, Work: 512}, beat.Interval
 	w.oracle.world = w
 	return w
 }
