@@ -61,6 +61,8 @@ func (c *Composer) announce(b headerspace.Box, was, s *state) (allWait bool) {
 		waits := !changed || c.isCalm() && unaware && s.offer.Path.Len() <= maxWaitingPath && c.mayWait(p, was, s)
 		if waits && isOpen(s.offer) {
 			c.tellNeedy(p)
+		} else if !changed {
+			c.tellProposed(p)
 		}
 		if c.unsaid.waiting.Set(*p, waits); waits {
 			c.beats.Quick.Await()
@@ -76,14 +78,8 @@ func (c *Composer) mayWait(p *headerspace.Box, was, s *state) bool {
 	switch {
 	case isOpen(s.offer):
 		return s.offer.Weakness == was.offer.Weakness
-	case !s.offer.Path.IsBroken():
+	case !s.offer.Path.IsBroken(), !s.mending() && !c.tellUpstream(p, s):
 		return false
-	case !s.mending():
-		upstream := c.towardsDetour(p, s)
-		if upstream == "" {
-			return false
-		}
-		c.tellEarly(upstream, *p)
 	}
 	if s.offer.Path.Fate() == paths.Silent {
 		c.beats.Quick.Stretch(silentBeats)

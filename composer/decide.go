@@ -142,7 +142,7 @@ func (c *Composer) decideDirty() {
 	)
 	for b := range c.undecided.Take() {
 		c.TouchHeard(b) // An ingress reads the same inputs.
-		if c.usesDetours() {
+		if c.beats.AreKept() {
 			c.detours.stale.Add(b)
 		}
 		for p := range b.Pieces() {

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
@@ -28,23 +29,49 @@ type signpost struct {
 	detour wire.Detour
 }
 
-// towardsDetour returns the neighbour that should hear first of the failed link at the
-// end of a state's offer, or "" if none is known to lead round it.
-func (c *Composer) towardsDetour(p *headerspace.Box, s *state) (upstream ident.Router) {
-	if !c.settings.Repair || !s.proven {
-		return "" // Only repair could follow the detour back from here.
-	}
-	nearest := 0
+// tellUpstream picks the neighbours that hear at once of the failed link at the end of a
+// state's offer, and reports whether the others can wait.
+//
+// Repair follows the nearest detour back to here, which serves everyone. Without it each
+// detour serves only those who pass it, and the rest need a plane to find a new way.
+func (c *Composer) tellUpstream(p *headerspace.Box, s *state) bool {
+	var upstream ident.Router
+	repairs, nearest := c.settings.Repair && s.proven, 0
 	for _, l := range c.neighbors.Links(p.Family()) {
-		hops := c.detours.heard.At(l.Neighbor, p).Hops(s.offer.Path.Len() - 2)
-		if hops == 0 || nearest != 0 && hops >= nearest {
-			continue
-		}
-		if o := c.offers.At(l.Neighbor, p); isOpen(o) && o.Path.After(l.Neighbor) == c.self {
+		hops, o := c.detours.heard.At(l.Neighbor, p).Hops(s.offer.Path.Len()-2), c.offers.At(l.Neighbor, p)
+		switch {
+		case hops == 0 || !isOpen(o) || o.Path.After(l.Neighbor) != c.self:
+		case !repairs:
+			c.tellEarly(l.Neighbor, *p)
+		case nearest == 0 || hops < nearest:
 			upstream, nearest = l.Neighbor, hops
 		}
 	}
-	return upstream
+	if upstream != "" {
+		c.tellEarly(upstream, *p)
+	}
+	c.tellProposed(p)
+	return !repairs || upstream != ""
+}
+
+// tellProposed tells of a failure where a plane's new way begins with a router that
+// still sends the packets here. With repair, nobody waits for the planes.
+func (c *Composer) tellProposed(p *headerspace.Box) {
+	if c.settings.Repair {
+		return
+	}
+	for _, plane := range c.settings.Planes {
+		for _, l := range plane.Table.Proposed(p) {
+			if o := c.offers.At(l.Neighbor, p); isOpen(o) && o.Path.Has(c.self) {
+				c.tellEarly(o.Path.Before(c.self), *p)
+			}
+		}
+	}
+}
+
+// mayTake reports whether repair or a plane would give p's packets to a link.
+func (c *Composer) mayTake(p *headerspace.Box, l adjacency.Link) bool {
+	return c.settings.Repair || slices.ContainsFunc(c.settings.Planes, func(plane Plane) bool { return slices.Contains(plane.Table.Proposed(p), l) })
 }
 
 // signpostAt works out what the next hop should know of p's packets.
@@ -60,7 +87,7 @@ func (c *Composer) signpostAt(p *headerspace.Box) signpost {
 		case l.Neighbor == s.via.Neighbor || !isOpen(o) || o.Path.Meets(avoid):
 		case o.Path.After(l.Neighbor) == c.self:
 			detour = detour.Nearest(c.detours.heard.At(l.Neighbor, p).Downstream())
-		case !o.Path.Has(c.self):
+		case !o.Path.Has(c.self) && c.mayTake(p, l):
 			detour = detour.Nearest(wire.DetourHere(linksAvoided(s.offer.Path, o.Path)))
 		}
 	}
@@ -85,7 +112,7 @@ func (c *Composer) postDetours() {
 	switch {
 	case d.stale.IsEmpty():
 		return
-	case !c.usesDetours():
+	case !c.beats.AreKept():
 		d.stale = headerspace.Set{}
 		return
 	case !c.beats.Slow.IsOn():
@@ -111,12 +138,10 @@ func (c *Composer) postDetours() {
 	}
 }
 
-func (c *Composer) usesDetours() bool { return c.settings.Repair && c.beats.AreKept() }
-
 // forgetDetours drops what a neighbour has said, and has it told afresh.
 func (c *Composer) forgetDetours(neighbor ident.Router) {
 	c.detours.heard.Forget(neighbor)
-	if c.usesDetours() {
+	if c.beats.AreKept() {
 		c.detours.untold = c.detours.untold.With(neighbor)
 		c.detours.stale.AddEverything()
 	}

@@ -25,6 +25,8 @@ type work struct {
 	cover  cover
 	// resting is set while the queue waits for the beat.
 	resting bool
+	// troubled is until when some set may lack a route since the last failure.
+	troubled time.Time
 	// bulk is set once this Settle has changed a whole message of offers.
 	bulk bool
 	// hit holds the packets that a failure has affected, as of a time. The next Settle
@@ -51,7 +53,7 @@ func (r *Router) resetWork() {
 // verify does as much verification as the slot has room for.
 func (r *Router) verify(now time.Time) {
 	w := &r.work
-	if r.rests() {
+	if r.rests(now) {
 		return
 	}
 	hit := w.hit
@@ -89,19 +91,22 @@ func (r *Router) verify(now time.Time) {
 		r.spread(rank, changes[rank])
 	}
 	_, busy := w.queue.Deadline()
-	w.resting = !busy && r.mayRest()
+	w.resting = !busy && r.mayRest(now)
 }
 
 // mayRest reports whether verification can wait for the beat. Repair needs no plane to
 // get round a failure, but a router without it does, and so does an ingress.
-func (r *Router) mayRest() bool {
-	return r.work.queue != nil && r.beats.AreKept() && r.settings.Repair && !r.policy.Claims
+func (r *Router) mayRest(now time.Time) bool {
+	return r.work.queue != nil && r.beats.AreKept() && !r.policy.Claims && (r.settings.Repair || now.After(r.work.troubled))
 }
 
 // rests reports whether it does, as after a failure and once the queue is empty.
-func (r *Router) rests() bool {
+func (r *Router) rests(now time.Time) bool {
 	w := &r.work
-	w.resting = (w.resting || r.failing) && !r.beats.Slow.IsOn() && r.mayRest()
+	if r.failing {
+		w.troubled = now.Add(r.settings.Grace)
+	}
+	w.resting = (w.resting || r.failing) && !r.beats.Slow.IsOn() && r.mayRest(now)
 	if w.resting {
 		for _, t := range w.tables {
 			if t.Defer() {

@@ -126,6 +126,11 @@ func run(ctx context.Context, l *lab.Lab, o Options, f Fault, s Standing, random
 	}
 	from, to := string(path[0]), string(path[len(path)-1])
 	t = Trial{Path: path, At: b.at}
+	if s.Contender == Composed && (f == Carrier || f == Silent) {
+		if t.Planes, err = overlap(ctx, l, path, b.hop); err != nil {
+			return t, err
+		}
+	}
 	watch := func(cold bool, change func() error, until func(*probe.Probe) error) (probe.Result, error) {
 		ctx, cancel := context.WithTimeout(ctx, restLimit)
 		defer cancel()

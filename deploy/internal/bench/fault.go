@@ -51,7 +51,9 @@ func (f Fault) hold() time.Duration {
 
 // A blow is a fault in one place.
 type blow struct {
-	at          string
+	at string
+	// hop is the place on the path of the last router before the fault.
+	hop         int
 	apply, undo func() error
 }
 
@@ -67,9 +69,9 @@ func (f Fault) aim(l *lab.Lab, path lab.Path, random *rand.Rand) (blow, bool) {
 		at := string(near) + " " + string(far)
 		switch {
 		case f == Carrier && !bridge:
-			return blow{at, onLinks(l.Cut, link), onLinks(l.Mend, link)}, true
+			return blow{at, hop, onLinks(l.Cut, link), onLinks(l.Mend, link)}, true
 		case f == Silent && !bridge:
-			return blow{at, onLinks(l.CutSilently, link), onLinks(l.Mend, link)}, true
+			return blow{at, hop, onLinks(l.CutSilently, link), onLinks(l.Mend, link)}, true
 		case f == DeadRouter && far != to.Name && far != l.Controller.Router && !cutsApart(l, far):
 			// The link that brings the packets goes first.
 			links := []lab.Span{link}
@@ -78,11 +80,11 @@ func (f Fault) aim(l *lab.Lab, path lab.Path, random *rand.Rand) (blow, bool) {
 					links = append(links, lab.Span{A: string(far), B: string(other)})
 				}
 			}
-			return blow{string(far), onLinks(l.Cut, links...), onLinks(l.Mend, links...)}, true
+			return blow{string(far), hop, onLinks(l.Cut, links...), onLinks(l.Mend, links...)}, true
 		case f == BlackHole && !bridge:
-			return blow{string(near), func() error { return l.PutBlackHole(string(near), "sdn", to.Prefix(lab.IPv4)) }, restore}, true
+			return blow{string(near), hop, func() error { return l.PutBlackHole(string(near), "sdn", to.Prefix(lab.IPv4)) }, restore}, true
 		case f == Loop && hop > 0:
-			return blow{string(near), func() error { return l.PutRoute(string(near), "sdn", to.Prefix(lab.IPv4), string(path[hop-1])) }, restore}, true
+			return blow{string(near), hop, func() error { return l.PutRoute(string(near), "sdn", to.Prefix(lab.IPv4), string(path[hop-1])) }, restore}, true
 		case f == CutOff:
 			return cutOff(l), true
 		}
@@ -110,7 +112,7 @@ func cutOff(l *lab.Lab) blow {
 			return l.Netlink(string(l.Controller.Router), func(h *netlink.Handle) error { return f(h, rule) })
 		}
 	}
-	return blow{string(l.Controller.Router), change((*netlink.Handle).RuleAdd), change((*netlink.Handle).RuleDel)}
+	return blow{string(l.Controller.Router), 0, change((*netlink.Handle).RuleAdd), change((*netlink.Handle).RuleDel)}
 }
 
 func touches(k lab.Link, r ident.Router) bool { return k.A == r || k.B == r }

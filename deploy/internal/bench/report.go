@@ -35,14 +35,18 @@ type Result struct {
 	Contender Contender `json:"contender"`
 	Fault     Fault     `json:"fault"`
 	*Times
-	Unrecovered  int     `json:"unrecovered"`
-	Lost         int     `json:"lost"`
-	LostOnReturn int     `json:"lost_on_return"`
-	Trials       []Trial `json:"trials"`
+	Unrecovered  int `json:"unrecovered"`
+	Lost         int `json:"lost"`
+	LostOnReturn int `json:"lost_on_return"`
+	// Shared and Apart divide the trials that have Planes by its value.
+	Shared *Times  `json:"shared,omitempty"`
+	Apart  *Times  `json:"apart,omitempty"`
+	Trials []Trial `json:"trials"`
 }
 
 // Times sum up downtimes.
 type Times struct {
+	Count  int     `json:"count"`
 	Mean   float64 `json:"mean_ms"`
 	Median float64 `json:"median_ms"`
 	P95    float64 `json:"p95_ms"`
@@ -53,7 +57,9 @@ type Times struct {
 type Trial struct {
 	Path lab.Path `json:"path"`
 	// At is a router, or the near and the far end of a link.
-	At         string  `json:"at"`
+	At string `json:"at"`
+	// Planes is set for a link's fault under agents with no repair.
+	Planes     Overlap `json:"planes,omitempty"`
 	Recovered  bool    `json:"recovered"`
 	DowntimeMS float64 `json:"downtime_ms"`
 	Sent       int     `json:"sent"`
@@ -63,24 +69,44 @@ type Trial struct {
 }
 
 func summarise(c Contender, f Fault, trials []Trial) Result {
-	r := Result{Contender: c, Fault: f, Trials: trials}
-	var times []float64
-	var sum float64
+	r := Result{
+		Contender: c, Fault: f, Trials: trials, Times: timesOf(trials, func(Trial) bool { return true }),
+		Shared: timesOf(trials, func(t Trial) bool { return t.Planes == Shared }),
+		Apart:  timesOf(trials, func(t Trial) bool { return t.Planes == Apart }),
+	}
 	for _, t := range trials {
 		r.Lost, r.LostOnReturn = r.Lost+t.Lost, r.LostOnReturn+t.LostOnReturn
 		if !t.Recovered {
 			r.Unrecovered++
-			continue
-		}
-		times, sum = append(times, t.DowntimeMS), sum+t.DowntimeMS
-	}
-	if n := len(times); n > 0 {
-		slices.Sort(times)
-		r.Times = &Times{
-			Mean: sum / float64(n), Median: (times[(n-1)/2] + times[n/2]) / 2, P95: times[int(math.Ceil(0.95*float64(n)))-1], Worst: times[n-1],
 		}
 	}
 	return r
+}
+
+// timesOf sums up the chosen trials that recovered, or returns nil if there are none.
+func timesOf(trials []Trial, chosen func(Trial) bool) *Times {
+	var times []float64
+	var sum float64
+	for _, t := range trials {
+		if t.Recovered && chosen(t) {
+			times, sum = append(times, t.DowntimeMS), sum+t.DowntimeMS
+		}
+	}
+	n := len(times)
+	if n == 0 {
+		return nil
+	}
+	slices.Sort(times)
+	return &Times{
+		Count: n, Mean: sum / float64(n), Median: (times[(n-1)/2] + times[n/2]) / 2, P95: times[int(math.Ceil(0.95*float64(n)))-1], Worst: times[n-1],
+	}
+}
+
+func (s *Times) columns() string {
+	if s == nil {
+		return "-\t-\t-\t-"
+	}
+	return fmt.Sprintf("%.2f\t%.2f\t%.2f\t%.2f", s.Mean, s.Median, s.P95, s.Worst)
 }
 
 // byFault returns the results of each fault that has any.
@@ -104,11 +130,13 @@ func (r Report) WriteTable(w io.Writer) error {
 	for _, group := range r.byFault() {
 		fmt.Fprintf(t, "\n%s\nCONTENDER\tTRIALS\tMEAN\tMEDIAN\t95TH\tWORST\tNEVER\tLOST\tON RETURN\n", group[0].Fault.Title())
 		for _, result := range group {
-			times := "-\t-\t-\t-"
-			if s := result.Times; s != nil {
-				times = fmt.Sprintf("%.2f\t%.2f\t%.2f\t%.2f", s.Mean, s.Median, s.P95, s.Worst)
+			fmt.Fprintf(t, "%s\t%d\t%s\t%d\t%d\t%d\n", result.Contender.Title(), len(result.Trials), result.columns(), result.Unrecovered, result.Lost, result.LostOnReturn)
+			if s := result.Apart; s != nil {
+				fmt.Fprintf(t, "  a plane avoids the link\t%d\t%s\t\t\t\n", s.Count, s.columns())
 			}
-			fmt.Fprintf(t, "%s\t%d\t%s\t%d\t%d\t%d\n", result.Contender.Title(), len(result.Trials), times, result.Unrecovered, result.Lost, result.LostOnReturn)
+			if s := result.Shared; s != nil {
+				fmt.Fprintf(t, "  the planes share it\t%d\t%s\t\t\t\n", s.Count, s.columns())
+			}
 		}
 	}
 	fmt.Fprint(t, "\nCONTENDER\tUP IN\tIDLE CORES\n")
