@@ -120,7 +120,7 @@ func signing(keys [][]byte) (key []byte, others [][]byte) {
 func settings(cfg *config.Config) router.Settings {
 	s := router.Settings{Prefixes: cfg.Prefixes, Repair: cfg.Repair, Grace: cfg.Grace, Policy: cfg.Policy, Runs: cfg.Runs, Budget: cfg.Resources.Budget()}
 	if !cfg.Resources.Off {
-		s.Beat = beat.Interval
+		s.Beat, s.Herd = beat.Interval, router.Herd
 	}
 	for _, p := range cfg.Planes {
 		s.Planes = append(s.Planes, p.Name)

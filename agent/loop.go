@@ -152,6 +152,9 @@ func (l *loop) settle() {
 	} else if len(out.Routes) > 0 {
 		l.kernel.Apply(out.Routes)
 	}
+	if !out.Herding.IsEmpty() {
+		l.kernel.Herd(out.Herding)
+	}
 	if len(out.Messages) > 0 {
 		messages := make([]ether.Message, len(out.Messages))
 		for i, m := range out.Messages {

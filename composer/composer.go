@@ -44,6 +44,8 @@ type Settings struct {
 	Planes []Plane
 	Repair bool
 	Grace  time.Duration
+	// Herd is the fewest prefixes that are worth turning as one, or zero for never.
+	Herd int
 	// Runs reports whether there may be neighbours on an interface.
 	Runs func(name string) bool
 }
@@ -59,8 +61,9 @@ type Plane struct {
 type Output struct {
 	// Policy is set if it has changed. Its new denials come before Routes, and the
 	// old ones go after.
-	Policy *policy.Table
-	Routes []route.Change
+	Policy  *policy.Table
+	Routes  []route.Change
+	Herding route.Herding
 	// Offers is the update for every neighbour. The caller must take all of it before
 	// the next input.
 	Offers iter.Seq2[headerspace.Box, wire.Offer]
@@ -91,7 +94,10 @@ type Composer struct {
 	offers     wire.Heard[wire.Offer]
 	// greeted have sent their tables, and lost have ended a session since the last Settle.
 	greeted, lost ident.Group
-	inbox         []received
+	inbox         []received[wire.Message]
+	turns         []received[*wire.Turn]
+	// relinked is set if the neighbours or the links have changed since the last Settle.
+	relinked bool
 	// wary is set for good by the first weak link or path. Until the next Settle, regraded
 	// says that a link's weakness has changed, and bereft that a link is lost.
 	wary, regraded, bereft bool
@@ -102,6 +108,7 @@ type Composer struct {
 	// unhurried joins undecided on the beat.
 	unhurried   headerspace.Set
 	detours     detours
+	herds       herds
 	bindings    sharedMap[binding]
 	retrace     headerspace.Map[claim] // the reverse of each symmetric claim that ends here
 	assignments sharedMap[Assignment]
@@ -115,6 +122,7 @@ type Composer struct {
 	start  time.Time
 	now    instant
 	alarm  instant // nothing in the tables has an earlier deadline
+	paused instant // until when a turn of the herds holds the rest back
 	random *rand.Rand
 	jitter float64
 	nextID uint64 // for probes and claims; odd, so never zero
@@ -126,9 +134,9 @@ type Composer struct {
 	out       Output
 }
 
-type received struct {
+type received[M wire.Message] struct {
 	from    ident.Router
-	message wire.Message
+	message M
 }
 
 // New returns a composer. Configure, SetPolicy and SetNeighbors must come before
@@ -146,6 +154,7 @@ func New(cfg Config, now time.Time) *Composer {
 // Configure changes the settings.
 func (c *Composer) Configure(s Settings) {
 	c.settings = s
+	c.detours.stale.AddEverything()
 	c.undecided.AddEverything()
 }
 
@@ -173,6 +182,7 @@ func (c *Composer) SetPolicy(t *policy.Table) {
 	c.policy, c.trusted = t, c.trusted && t.Stamp == c.digest
 	c.undecided.AddEverything()
 	c.unassigned.AddEverything()
+	c.detours.stale.AddEverything()
 }
 
 // SetNeighbors takes the router's neighbours and the state of its links.
@@ -186,7 +196,7 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 			c.undecided.Add(all)
 		}
 	}
-	c.noteLoss()
+	c.relinked = true
 	c.bindings.where(&c.unassigned, func(binding) bool { return true })
 }
 
@@ -194,18 +204,23 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 // at once. Those that the kernel has moved to their standby wait for the beat with the
 // rest, so that they hold up no others.
 func (c *Composer) noteLoss() {
-	way := func(l adjacency.Link) adjacency.State {
-		_, link := c.neighbors.Lookup(l.Hop)
-		if link == adjacency.Live && c.lost.Has(l.Neighbor) {
-			return adjacency.Silent
-		}
-		return link
-	}
 	c.states.where(&c.undecided, func(s state) bool {
-		via := way(s.via)
-		return s.via.IsValid() && via != adjacency.Live && (via != adjacency.Down || !s.standby.IsValid() || way(s.standby) != adjacency.Live)
+		via := c.way(s.via)
+		return s.via.IsValid() && via != adjacency.Live && (via != adjacency.Down || !s.standby.IsValid() || c.way(s.standby) != adjacency.Live)
 	})
 	c.unhurried.AddEverything()
+	c.detours.stale.AddEverything()
+	c.relinked = false
+}
+
+// way returns the state of a link. A neighbour that has begun a new session knows nothing
+// of the old one, and so counts as having been silent.
+func (c *Composer) way(l adjacency.Link) adjacency.State {
+	_, link := c.neighbors.Lookup(l.Hop)
+	if link == adjacency.Live && c.lost.Has(l.Neighbor) {
+		return adjacency.Silent
+	}
+	return link
 }
 
 // SetAttached takes the router's connected subnets.
@@ -244,6 +259,7 @@ func (c *Composer) Own(change owner.Change) {
 	to := headerspace.To(change.Prefix)
 	c.routes.Anchor(change.Prefix, compile.Owned, change.Owned)
 	c.undecided.Add(to)
+	c.detours.stale.Add(to)
 	c.unassigned.Add(to)
 	for b, owners := range c.owners.Within(to) {
 		if !owners.Value.Has(c.self) {
@@ -255,18 +271,24 @@ func (c *Composer) Own(change owner.Change) {
 	}
 }
 
-// Receive takes a neighbour's offers, detours, probe or claim. An error means that its
+// Receive takes a neighbour's offers, detours, turn, probe or claim. An error means that its
 // table has outgrown the limit.
 func (c *Composer) Receive(from ident.Router, m wire.Message) error {
 	switch m := m.(type) {
 	case *wire.Offers:
 		c.greeted = c.greeted.With(from)
 		c.beware(m.Entries)
+		for _, e := range m.Entries {
+			c.detours.stale.Add(e.Box)
+		}
 		return c.offers.Apply(from, m.Entries, &c.undecided)
 	case *wire.Detours:
 		return c.detours.heard.Apply(from, m.Entries, &c.detours.stale)
+	case *wire.Turn:
+		c.turns = append(c.turns, received[*wire.Turn]{from, m})
+		return nil
 	}
-	c.inbox = append(c.inbox, received{from, m})
+	c.inbox = append(c.inbox, received[wire.Message]{from, m})
 	return nil
 }
 
@@ -274,7 +296,8 @@ func (c *Composer) Receive(from ident.Router, m wire.Message) error {
 func (c *Composer) Forget(from ident.Router) {
 	c.offers.Forget(from)
 	c.forgetDetours(from)
-	c.inbox = slices.DeleteFunc(c.inbox, func(r received) bool { return r.from == from })
+	c.inbox = slices.DeleteFunc(c.inbox, func(r received[wire.Message]) bool { return r.from == from })
+	c.turns = slices.DeleteFunc(c.turns, func(r received[*wire.Turn]) bool { return r.from == from })
 	c.greeted, c.lost = c.greeted.Without(from), c.lost.With(from)
 }
 
@@ -283,6 +306,17 @@ func (c *Composer) Forget(from ident.Router) {
 func (c *Composer) Settle(now time.Time) Output {
 	c.now, c.jitter = instant(now.Sub(c.start)), 1+c.random.Float64()
 	c.moves = headerspace.Classes[Move]{Keep: movesNamed}
+	if c.turnHerds() {
+		// A beat that fell in this round has to come again.
+		c.beats.Quick.Await()
+		c.beats.Slow.Await()
+		out := c.out
+		out.Offers, c.out = c.offersFor(new(headerspace.Set).All()), Output{}
+		return out
+	}
+	if c.relinked {
+		c.noteLoss()
+	}
 	c.inherit()
 	c.Newcomer(now)
 	if c.alarm.reached(c.now) {
@@ -310,7 +344,8 @@ func (c *Composer) Settle(now time.Time) Output {
 	c.decideDirty()
 	c.assignDirty()
 
-	c.postDetours()
+	c.cull()
+	c.surveyDetours()
 	if !c.unhurried.IsEmpty() {
 		c.beats.Quick.Await()
 	}
@@ -346,7 +381,10 @@ func (c *Composer) due(deadline instant) bool {
 
 // Deadline returns when Settle is next due, if it ever is without an input.
 func (c *Composer) Deadline() (time.Time, bool) {
-	next := sooner(c.alarm, c.ends)
+	if c.paused != 0 {
+		return c.start.Add(time.Duration(c.paused)), true
+	}
+	next := sooner(sooner(c.alarm, c.ends), c.detours.due)
 	if !c.acquainted {
 		next = sooner(next, instant(1).plus(c.settings.Grace))
 	}

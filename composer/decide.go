@@ -7,6 +7,7 @@ import (
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/route"
 	"github.com/magnalium/magnalium/internal/wire"
 	"github.com/magnalium/magnalium/verify"
 )
@@ -142,8 +143,11 @@ func (c *Composer) decideDirty() {
 	)
 	for b := range c.undecided.Take() {
 		c.TouchHeard(b) // An ingress reads the same inputs.
-		if c.beats.AreKept() {
-			c.detours.stale.Add(b)
+		if !c.settings.Repair {
+			c.detours.stale.Add(b) // They follow the planes.
+		}
+		if len(c.herds.open) > 0 || c.herds.numbered != ([route.MaxHerds]*herd{}) {
+			c.herds.doubted.Add(b)
 		}
 		for p := range b.Pieces() {
 			was := c.states.at(p)
@@ -155,6 +159,7 @@ func (c *Composer) decideDirty() {
 				continue
 			}
 			c.states.set(*p, s)
+			c.detours.stale.Add(*p)
 			switch {
 			case s.assignment() == was.assignment():
 			case waits && s.offer.Path.Fate() == paths.LinkDown:

@@ -3,13 +3,18 @@ package composer
 import (
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
+	"github.com/magnalium/magnalium/internal/sweep"
 	"github.com/magnalium/magnalium/internal/wire"
 )
+
+// surveyWork is the packet sets of one step of a survey.
+const surveyWork = 512
 
 // detours knows, for each link downstream, which neighbour upstream leads to the
 // nearest router with a way round it. That decides only who hears of a failure first,
@@ -17,10 +22,13 @@ import (
 type detours struct {
 	heard wire.Heard[wire.Detour]
 	told  headerspace.Map[signpost]
-	// untold have forgotten what told says that they know.
-	untold ident.Group
-	// stale holds the packets whose detour is worked out again on the slow beat.
+	// stale holds the packets for the next survey, and left those that the one under way,
+	// whose next step is due, has yet to visit.
 	stale headerspace.Set
+	left  sweep.Sweep
+	due   instant
+	// untold have forgotten what told says that they know, and retold are being told again.
+	untold, retold ident.Group
 }
 
 // A signpost is the detour that a next hop has been told.
@@ -106,43 +114,52 @@ func linksAvoided(path, other paths.Path) int {
 	return min(at, path.Len()-1) - 1
 }
 
-// postDetours tells each next hop of the detours that have changed, once they are due.
-func (c *Composer) postDetours() {
+// surveyDetours tells each next hop of the detours that have changed, and gathers the
+// herds. It begins on the slow beat, and takes a step each millisecond.
+func (c *Composer) surveyDetours() {
 	d := &c.detours
 	switch {
-	case d.stale.IsEmpty():
-		return
 	case !c.beats.AreKept():
-		d.stale = headerspace.Set{}
-		return
-	case !c.beats.Slow.IsOn():
+		d.stale, d.left, d.due = headerspace.Set{}, sweep.Sweep{}, 0
+	case d.due == 0 && !d.stale.IsEmpty() && c.beats.Slow.IsOn():
+		var stale headerspace.Map[bool]
+		for b := range d.stale.Take() {
+			stale.Set(b, true)
+		}
+		d.left, d.retold, d.untold = sweep.Of(&stale), d.untold, ident.Group{}
+		c.surveyStep()
+	case d.due.reached(c.now):
+		c.surveyStep()
+	}
+	if !d.stale.IsEmpty() {
 		c.beats.Slow.Await()
-		return
 	}
+}
+
+func (c *Composer) surveyStep() {
+	d := &c.detours
 	news := map[ident.Router][]wire.Entry[wire.Detour]{}
-	for b := range d.stale.Take() {
-		for p := range b.Pieces() {
-			post := c.signpostAt(p)
-			was := d.told.At(p)
-			// A next hop that we leave has no need to hear: our offer no longer leads to it.
-			if d.told.Set(*p, post); post.to != "" && (post != was || d.untold.Has(post.to)) {
-				news[post.to] = append(news[post.to], wire.Entry[wire.Detour]{Box: *p, Value: post.detour})
-			}
+	d.left.Take(surveyWork, func(p *headerspace.Box) {
+		if c.keepsHerds() {
+			c.enrol(p)
 		}
-	}
-	d.untold = ident.Group{}
+		post := c.signpostAt(p)
+		was := d.told.At(p)
+		// A next hop that we leave has no need to hear: our offer no longer leads to it.
+		if d.told.Set(*p, post); post.to != "" && (post != was || d.retold.Has(post.to)) {
+			news[post.to] = append(news[post.to], wire.Entry[wire.Detour]{Box: *p, Value: post.detour})
+		}
+	})
 	for _, to := range slices.Sorted(maps.Keys(news)) {
-		for entries := range slices.Chunk(news[to], wire.MaxBoxes) {
-			c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &wire.Detours{Entries: entries}})
-		}
+		c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &wire.Detours{Entries: news[to]}})
+	}
+	if d.due = 0; !d.left.IsOver() {
+		d.due = c.now.plus(time.Millisecond)
 	}
 }
 
 // forgetDetours drops what a neighbour has said, and has it told afresh.
 func (c *Composer) forgetDetours(neighbor ident.Router) {
 	c.detours.heard.Forget(neighbor)
-	if c.beats.AreKept() {
-		c.detours.untold = c.detours.untold.With(neighbor)
-		c.detours.stale.AddEverything()
-	}
+	c.detours.untold = c.detours.untold.With(neighbor)
 }

@@ -147,7 +147,7 @@ func (c *Composer) relay(from ident.Router, m *wire.Probe) {
 	for _, b := range m.Boxes {
 		for p := range b.Pieces() {
 			s := c.states.at(p)
-			if s.offer.Path != rest || s.offer.Held || s.probe.underWay() {
+			if s.offer.Path != rest || s.offer.Held || s.probe.underWay() || c.isTurned(p) {
 				refused = append(refused, *p)
 				continue
 			}

@@ -19,12 +19,14 @@ const (
 	// firstTable, and each selector of the denials one of as many after those.
 	firstTable = 718100
 	maxTables  = 4096
-	lastTable  = firstTable + 2*maxTables - 1
+	// The tables of the herds lie just before.
+	firstHerdTable = firstTable - route.MaxHerds
+	lastTable      = firstTable + 2*maxTables - 1
 )
 
 // Reserved reports whether the agent may use the routing table of this number.
 func Reserved(table uint32) bool {
-	return table >= baseTable && table <= digestTable || table >= firstTable && table <= lastTable
+	return table >= baseTable && table <= digestTable || table >= firstHerdTable && table <= lastTable
 }
 
 func ownsRoute(r *rtnl.Route) bool { return r.Protocol == protocol && Reserved(r.Table) }
@@ -70,7 +72,7 @@ func contentOf(e route.Entry, s slot) content {
 		return content{unix.RTN_UNICAST, e.Via}
 	case s == standby && e.Standby.IsValid():
 		return content{unix.RTN_UNICAST, e.Standby}
-	case s != backstop || e.Kind == route.Absent:
+	case s != backstop || e.Kind == route.Absent || e.Kind == spareOnly:
 		return content{}
 	case e.Kind == route.Local:
 		return content{kind: unix.RTN_THROW}
@@ -126,6 +128,8 @@ const (
 	shutting
 	// noting spells the digest, and no rule leads to it.
 	noting
+	// herding holds the spare routes of a herd.
+	herding
 )
 
 // A scope is the packets that one table is for.
@@ -133,6 +137,7 @@ type scope struct {
 	family   rtnl.Family
 	selector headerspace.Selector
 	role     role
+	herd     route.Herd
 }
 
 // fixedID returns the number of the scope's table, or zero if it takes a free one.
@@ -142,6 +147,8 @@ func (s scope) fixedID() uint32 {
 		return shutTable
 	case s.role == noting:
 		return digestTable
+	case s.role == herding:
+		return firstHerdTable + uint32(s.herd) - 1
 	case s.isBase():
 		return baseTable
 	}

@@ -14,7 +14,7 @@ import (
 // writer at port.
 func subscribe(ctx context.Context, port uint32) (*rtnl.Subscription, error) {
 	filter := rtnl.Filter{
-		Tables:  []rtnl.Tables{{First: baseTable, Last: digestTable}, {First: firstTable, Last: lastTable}},
+		Tables:  []rtnl.Tables{{First: baseTable, Last: digestTable}, {First: firstHerdTable, Last: lastTable}},
 		NotFrom: port,
 	}
 	return rtnl.Subscribe(ctx, filter, unix.RTNLGRP_LINK,

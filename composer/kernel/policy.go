@@ -121,7 +121,7 @@ func canonicalDenial(m headerspace.Match) (headerspace.Match, error) {
 func denialScope(m headerspace.Match) (scope, bool) {
 	const last = math.MaxUint16 - 1
 	m.DPort.Last, m.SPort.Last = min(m.DPort.Last, last), min(m.SPort.Last, last)
-	return scope{rtnl.FamilyOf(m.Dst.Addr()), m.Selector, denying}, m.DPort.First <= last && m.SPort.First <= last
+	return scope{family: rtnl.FamilyOf(m.Dst.Addr()), selector: m.Selector, role: denying}, m.DPort.First <= last && m.SPort.First <= last
 }
 
 func (k *Kernel) addDenials() {

@@ -120,7 +120,10 @@ func (t *table) twins() []rtnl.Rule {
 }
 
 func (t *table) rules() []rtnl.Rule {
-	if t.role == noting {
+	switch {
+	case t.turned:
+		return lookups(t.family, everything, basePriority, t.id)[:1]
+	case t.role == noting, t.role == herding:
 		return nil
 	}
 	rules := lookups(t.family, t.selector, t.priority(), t.id)

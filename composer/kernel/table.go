@@ -23,6 +23,8 @@ type table struct {
 	ruled int
 	// twinned is set if the table also serves packets that have no source yet.
 	twinned bool
+	// turned is set once a rule leads to a herd's table.
+	turned bool
 	// single is set while an IPv6 table lacks its second lookups.
 	single bool
 	// indexed is set once the index, and any later one, takes account of the table.

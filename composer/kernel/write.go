@@ -83,7 +83,7 @@ func (k *Kernel) converge(p place, e route.Entry, lost slots) {
 			k.setSlot(w)
 		}
 	}
-	if t.ruled == 0 && t.role != noting && k.failed[place{table: t}] == nil {
+	if t.ruled == 0 && t.role != noting && t.role != herding && k.failed[place{table: t}] == nil {
 		k.install(t, false)
 	}
 }

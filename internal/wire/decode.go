@@ -54,6 +54,8 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 		}, r.boxes()}
 	case kind == kindDetours:
 		m = &Detours{readEntries(&r, func(int) Detour { return Detour(r.number()) })}
+	case kind == kindTurn:
+		m = &Turn{Herd: r.uint64(), Path: r.ownPath()}
 	default:
 		return nil, ErrUnknown
 	}

@@ -1,9 +1,20 @@
 package wire
 
+import "github.com/magnalium/magnalium/internal/paths"
+
 // Detours tells a next hop where, upstream of it, the packets that the sender gives it
 // could go another way.
 type Detours struct {
 	Entries []Entry[Detour]
+}
+
+// A Turn is about a herd: many prefixes that leave a failed link together.
+type Turn struct {
+	// Herd is the digest of the prefixes.
+	Herd uint64
+	// Path is the sender's. It ends at the failed link on the way upstream, and delivers on
+	// the way back. The zero Path says that the sender no longer counts on the turn.
+	Path paths.Path
 }
 
 // A Detour holds a number for each of the first links of a path, from the one that

@@ -19,6 +19,7 @@ const (
 	kindWantOwned
 	kindClaim
 	kindDetours
+	kindTurn
 )
 
 const (
@@ -103,6 +104,12 @@ func (m *Claim) encode(w *writer) {
 func (m *Detours) encode(w *writer) {
 	w.byte(kindDetours)
 	writeEntries(w, m.Entries, func(d Detour) { w.buf = binary.AppendUvarint(w.buf, uint64(d)) })
+}
+
+func (m *Turn) encode(w *writer) {
+	w.byte(kindTurn)
+	w.uint64(m.Herd)
+	w.path(m.Path)
 }
 
 func flag(set bool, bit byte) byte {

@@ -27,6 +27,9 @@ import (
 // MaxPlanes is the most planes that one router may run.
 const MaxPlanes = 16
 
+// Herd is about as many prefixes as can be moved one by one in 10 ms.
+const Herd = 256
+
 // Config is what a Router starts from.
 type Config struct {
 	Name     ident.Router
@@ -55,6 +58,8 @@ type Settings struct {
 	Budget resource.Budget
 	// Beat is the interval of the quick beat, or zero if nothing is to wait for one.
 	Beat time.Duration
+	// Herd is the fewest prefixes that leave a failed link as one, or zero for never.
+	Herd int
 }
 
 // Output is what one Settle asks for, in the order in which it must be done.
@@ -62,6 +67,7 @@ type Output struct {
 	// Policy is set if the denials or the digest have changed.
 	Policy   *policy.Table
 	Routes   []route.Change
+	Herding  route.Herding
 	Messages []Message
 	// Urgent counts the messages, from the first, that may overtake the rest of this
 	// and of earlier outputs. The rest are changes of Paths.
@@ -151,7 +157,7 @@ func (r *Router) Configure(now time.Time, s Settings) {
 		planes[i] = composer.Plane{Name: name, Table: r.table(name)}
 	}
 	r.resetWork()
-	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace, Runs: s.Runs})
+	r.composer.Configure(composer.Settings{Planes: planes, Repair: s.Repair, Grace: s.Grace, Herd: s.Herd, Runs: s.Runs})
 	r.owners.Own(now, s.Prefixes)
 	r.owners.SetPolicy(now, uint64(policy.DigestOf(s.Policy)))
 }
@@ -260,7 +266,7 @@ func (r *Router) Settle(now time.Time) Output {
 	}
 
 	out := r.out
-	out.Policy, out.Routes, out.Moves = composed.Policy, composed.Routes, composed.Moves
+	out.Policy, out.Routes, out.Herding, out.Moves = composed.Policy, composed.Routes, composed.Herding, composed.Moves
 	out.Urgent, out.Messages = len(out.Messages), append(out.Messages, r.bulk...)
 	r.counters.Sent += uint64(len(out.Messages))
 	r.out, r.bulk = Output{}, nil

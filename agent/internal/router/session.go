@@ -81,6 +81,9 @@ func (r *Router) receive(now time.Time, from ident.Router, payload []byte) error
 	case *wire.Offers:
 		r.failing = r.failing || slices.ContainsFunc(m.Entries, func(e wire.Entry[wire.Offer]) bool { return e.Value.Path.IsBroken() })
 		return r.composer.Receive(from, m)
+	case *wire.Turn:
+		r.failing = r.failing || m.Path.IsBroken()
+		return r.composer.Receive(from, m)
 	case *wire.Probe, *wire.Claim, *wire.Detours:
 		return r.composer.Receive(from, m)
 	case *wire.Owned:

@@ -26,6 +26,7 @@ func randomWorld(seed uint64) *world {
 	if w.chance(0.2) {
 		w.beat = 0
 	}
+	w.herd = pick(w, []int{0, 1, 1})
 	if w.chance(0.7) {
 		w.budget = resource.Budget{Slot: pick(w, []time.Duration{1, 2, 10}) * time.Millisecond, Work: pick(w, []int{1, 4, 16, 512})}
 	}

@@ -14,12 +14,13 @@ type kernel struct {
 	entries map[headerspace.Match]route.Entry
 	// found remembers lookups, as most walks pass routers that have not changed.
 	found   map[headerspace.Packet]route.Entry
+	herds   map[route.Herd]*herd
 	denials []headerspace.Match
 	digest  policy.Digest
 }
 
 func newKernel() kernel {
-	return kernel{entries: map[headerspace.Match]route.Entry{}, found: map[headerspace.Packet]route.Entry{}}
+	return kernel{herds: map[route.Herd]*herd{}, entries: map[headerspace.Match]route.Entry{}, found: map[headerspace.Packet]route.Entry{}}
 }
 
 func (k kernel) denies(p headerspace.Packet) bool {

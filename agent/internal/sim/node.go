@@ -55,7 +55,7 @@ type agent struct {
 func (n *node) settings() router.Settings {
 	w := n.world
 	return router.Settings{
-		Prefixes: n.prefixes, Planes: w.planes, Repair: w.repair, Grace: w.grace, Policy: n.policy, Budget: w.budget, Beat: w.beat,
+		Prefixes: n.prefixes, Planes: w.planes, Repair: w.repair, Grace: w.grace, Policy: n.policy, Budget: w.budget, Beat: w.beat, Herd: w.herd,
 		Runs: func(string) bool { return true },
 	}
 }
@@ -70,6 +70,10 @@ func (n *node) start() {
 		Name: n.name, Settings: n.settings(), Interfaces: a.links, Inherited: n.kernel.dump(), InheritedPolicy: n.kernel.digest, Seed: w.random.Uint64(),
 	}, w.now)
 	n.agent, w.oracle.disturbed = a, w.now
+	if len(n.kernel.herds) > 0 {
+		clear(n.kernel.herds)
+		w.oracle.check(nil)
+	}
 	a.flood.SetInterfaces(w.now, a.links, nil)
 	a.drain()
 	a.post(func() {})
@@ -153,6 +157,7 @@ func (a *agent) loop() {
 		a.kernel.denials, a.kernel.digest = p.Denials, p.Stamp
 		w.oracle.check(nil)
 	}
+	a.herd(out.Herding)
 	for _, m := range out.Messages[:out.Urgent] {
 		a.flood.SendUrgent(w.now, m.To, m.Payload)
 	}

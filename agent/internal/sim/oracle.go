@@ -101,6 +101,11 @@ func (o *oracle) checkRest() {
 		if !n.powered || o.failure != nil {
 			continue
 		}
+		for _, h := range n.kernel.herds {
+			if h.turned {
+				o.failf("P2: at rest, %s has a herd turned: %v", n.name, h.spares)
+			}
+		}
 		snapshot := n.agent.router.Snapshot(o.world.now)
 		for _, p := range o.packets {
 			// A router that has never heard of a destination's owner cannot know it.

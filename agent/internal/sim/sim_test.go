@@ -26,6 +26,21 @@ func TestPromisesHold(t *testing.T) {
 	}
 }
 
+// The random runs are only a check of the herds if they turn some.
+func TestSomeSchedulesTurnHerds(t *testing.T) {
+	s := Scenarios()[slices.IndexFunc(Scenarios(), func(s Scenario) bool { return s.Name == "link-failure" })]
+	for seed := range uint64(100) {
+		w := randomWorld(seed)
+		if err := s.play(w, seed); err != nil {
+			t.Fatal(err)
+		}
+		if w.turns > 0 {
+			return
+		}
+	}
+	t.Error("no herd was turned")
+}
+
 func TestASeedGivesTheSameRun(t *testing.T) {
 	for _, s := range Scenarios() {
 		for seed := range uint64(5) {

@@ -79,6 +79,9 @@ func (p packet) follow(from *node) walk {
 // leave returns the wire by which a packet leaves a router, or else how it ends there.
 func (p packet) leave(n *node) (wire, ending) {
 	e := n.kernel.lookup(p.Packet)
+	if spare := n.kernel.spare(p.Packet); spare.IsValid() && n.ports[spare.IfIndex-1].carrier() {
+		e = route.Entry{Kind: route.Forward, Via: spare}
+	}
 	switch {
 	case n.kernel.denies(p.Packet):
 		return wire{}, denied

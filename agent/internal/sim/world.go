@@ -39,6 +39,8 @@ type world struct {
 	radio    flood.Radio
 	budget   resource.Budget
 	beat     time.Duration
+	// herd is the size of the smallest, and turns counts those that have been turned.
+	herd, turns int
 	// noise is the most by which a radio misreads a signal.
 	noise float64
 	// fading is when the last signal stops changing.

@@ -44,6 +44,7 @@ func (e entry) load() route.Entry {
 type Compiler struct {
 	entries    headerspace.Map[entry]
 	anchors    headerspace.PrefixMap[Reason]
+	count      int                                  // of anchors
 	exceptions map[netip.Prefix][]headerspace.Match // by anchor
 	selected   bart.Table[[]headerspace.Selector]
 	dirty      headerspace.Set
@@ -74,6 +75,27 @@ func (c *Compiler) Anchor(p netip.Prefix, why Reason, holds bool) {
 	if (now == 0) != (was == 0) {
 		c.reshaped = append(c.reshaped, p)
 	}
+	switch {
+	case was == 0 && now != 0:
+		c.count++
+	case was != 0 && now == 0:
+		c.count--
+	}
+}
+
+// Anchors counts the anchors.
+func (c *Compiler) Anchors() int { return c.count }
+
+// AnchorOf returns the longest anchor that holds p's lowest packet, and shrinks p to the
+// packets that have the same.
+func (c *Compiler) AnchorOf(p *headerspace.Box) (netip.Prefix, bool) {
+	bits := c.anchors.Matches().At(p).Bits()
+	if bits < 0 {
+		return netip.Prefix{}, false
+	}
+	anchor := netip.PrefixFrom(p.First(), bits).Masked()
+	*p, _ = p.Intersect(headerspace.To(anchor))
+	return anchor, true
 }
 
 // Release takes a reason away from every anchor.
@@ -173,9 +195,7 @@ func (c *Compiler) dirtyAnchors() []netip.Prefix {
 	c.reshaped = nil
 	for b := range c.dirty.Take() {
 		for p := range b.Pieces() {
-			if bits := c.anchors.Matches().At(p).Bits(); bits >= 0 {
-				anchor := netip.PrefixFrom(p.First(), bits).Masked()
-				*p, _ = p.Intersect(headerspace.To(anchor))
+			if anchor, ok := c.AnchorOf(p); ok {
 				anchors = append(anchors, anchor)
 			}
 		}
