@@ -143,7 +143,7 @@ func (l *loop) handle(e flood.Event) {
 // settle writes the kernel first, tells the neighbours second, and leaves the
 // record for later.
 func (l *loop) settle() {
-	if l.router.Failing() && !l.cfg.Resources.Off {
+	if l.router.InAHurry() && !l.cfg.Resources.Off {
 		l.haste.Begin()
 	}
 	out := l.router.Settle(time.Now())

@@ -96,8 +96,9 @@ type Composer struct {
 	greeted, lost ident.Group
 	inbox         []received[wire.Message]
 	turns         []received[*wire.Turn]
-	// relinked is set if the neighbours or the links have changed since the last Settle.
-	relinked bool
+	// relinked is set if the neighbours or the links have changed since the last Settle,
+	// and severed if that has cost some link.
+	relinked, severed bool
 	// wary is set for good by the first weak link or path. Until the next Settle, regraded
 	// says that a link's weakness has changed, and bereft that a link is lost.
 	wary, regraded, bereft bool
@@ -195,6 +196,10 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 		if slices.ContainsFunc(t.Links(all.Family()), func(l adjacency.Link) bool { return !slices.Contains(before, l) }) {
 			c.undecided.Add(all)
 		}
+		c.severed = c.severed || slices.ContainsFunc(before, func(l adjacency.Link) bool { return c.way(l) != adjacency.Live })
+	}
+	for index, ifc := range old.Interfaces() {
+		c.severed = c.severed || ifc.Up && !t.Interfaces()[index].Up
 	}
 	c.relinked = true
 	c.bindings.where(&c.unassigned, func(binding) bool { return true })
@@ -204,13 +209,15 @@ func (c *Composer) SetNeighbors(t *adjacency.Table) {
 // at once. Those that the kernel has moved to their standby wait for the beat with the
 // rest, so that they hold up no others.
 func (c *Composer) noteLoss() {
-	c.states.where(&c.undecided, func(s state) bool {
-		via := c.way(s.via)
-		return s.via.IsValid() && via != adjacency.Live && (via != adjacency.Down || !s.standby.IsValid() || c.way(s.standby) != adjacency.Live)
-	})
+	if c.severed {
+		c.states.where(&c.undecided, func(s state) bool {
+			via := c.way(s.via)
+			return s.via.IsValid() && via != adjacency.Live && (via != adjacency.Down || !s.standby.IsValid() || c.way(s.standby) != adjacency.Live)
+		})
+	}
 	c.unhurried.AddEverything()
 	c.detours.stale.AddEverything()
-	c.relinked = false
+	c.relinked, c.severed = false, false
 }
 
 // way returns the state of a link. A neighbour that has begun a new session knows nothing

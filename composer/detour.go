@@ -118,6 +118,10 @@ func linksAvoided(path, other paths.Path) int {
 // herds. It begins on the slow beat, and takes a step each millisecond.
 func (c *Composer) surveyDetours() {
 	d := &c.detours
+	if kept := c.keepsHerds(); kept != c.herds.kept {
+		c.herds.kept = kept
+		d.stale.AddEverything()
+	}
 	switch {
 	case !c.beats.AreKept():
 		d.stale, d.left, d.due = headerspace.Set{}, sweep.Sweep{}, 0

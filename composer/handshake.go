@@ -95,6 +95,7 @@ func (c *Composer) followers(s *state) ident.Group {
 func (c *Composer) noteMovers(s *state, movers ident.Group) {
 	if !movers.IsEmpty() {
 		s.movers, s.moversEnd = s.movers.Union(movers), c.now.plus(moverMemory)
+		c.herds.movers, c.herds.moversEnd = c.recentMovers().Union(movers), s.moversEnd
 	}
 }
 

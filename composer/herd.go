@@ -9,6 +9,7 @@ import (
 
 	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
+	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
 	"github.com/magnalium/magnalium/internal/route"
 )
@@ -47,6 +48,11 @@ type herds struct {
 	open     map[lot]*herd
 	numbered [route.MaxHerds]*herd
 	of       headerspace.Map[membership]
+	// kept is whether the last survey gathered any.
+	kept bool
+	// movers holds those of every state, until moversEnd.
+	movers    ident.Group
+	moversEnd instant
 	// doubted holds the packets that have been decided since their membership was checked.
 	doubted headerspace.Set
 }
@@ -55,23 +61,21 @@ func (c *Composer) keepsHerds() bool {
 	return c.settings.Herd > 0 && c.settings.Repair && !c.policy.Claims && c.routes.Anchors() >= c.settings.Herd
 }
 
-// isHerdable reports whether a prefix is decided as one, and free to take any path. It
-// returns the prefix's state.
-func (c *Composer) isHerdable(prefix netip.Prefix) (state, bool) {
+// isHerdable reports whether a prefix holds no other, and is free to take any path.
+func (c *Composer) isHerdable(prefix netip.Prefix) bool {
 	p := headerspace.To(prefix)
-	s := c.states.at(&p)
 	anchor, _ := c.routes.AnchorOf(&p)
-	return s, c.keepsHerds() && prefix.Bits() > 0 && anchor == prefix && c.policy.Avoided(&p).IsEmpty() && p == headerspace.To(prefix)
+	return c.keepsHerds() && prefix.Bits() > 0 && anchor == prefix && c.policy.Avoided(&p).IsEmpty() && p == headerspace.To(prefix)
 }
 
 // lotOf returns the lot of a prefix, which is zero if it belongs in no herd. A turn needs
 // no handshake, so a prefix has none while a router has lately moved onto its path.
 func (c *Composer) lotOf(prefix netip.Prefix) lot {
-	s, ok := c.isHerdable(prefix)
-	if !ok || !isOpen(s.offer) || !s.via.IsValid() || !s.confirmed || s.probe != (probe{}) || !s.movers.IsEmpty() {
+	p := headerspace.To(prefix)
+	s := c.states.at(&p)
+	if !c.isHerdable(prefix) || !isOpen(s.offer) || !s.via.IsValid() || !s.confirmed || s.probe != (probe{}) || !s.movers.IsEmpty() {
 		return lot{}
 	}
-	p := headerspace.To(prefix)
 	best := lot{family: p.Family(), via: s.via, path: s.offer.Path, hasStandby: s.standby.IsValid()}
 	// The first link that the kernel cannot get round by itself counts most.
 	link, rank := 0, 0

@@ -19,9 +19,12 @@ import (
 type turn struct {
 	// failure ends at that link.
 	failure paths.Path
+	// asker is the digest of the herd downstream that has asked for the turn.
+	asker uint64
 	// leads is set if no router downstream will release the herd.
-	leads  bool
-	turned bool
+	leads bool
+	// turned is the path by the spare, once the herd takes it.
+	turned paths.Path
 }
 
 func (t turn) hasFailed() bool { return !t.failure.IsZero() }
@@ -35,10 +38,14 @@ func (c *Composer) turnHerds() bool {
 		}
 	}
 	for _, r := range c.turns {
-		c.hearTurn(r.from, r.message)
+		for _, h := range c.herds.numbered {
+			if h != nil {
+				c.hearTurn(h, r.from, r.message)
+			}
+		}
 	}
 	c.turns = nil
-	if !slices.ContainsFunc(c.herds.numbered[:], func(h *herd) bool { return h != nil && h.leads && !h.turned }) || c.paused.reached(c.now) {
+	if !slices.ContainsFunc(c.herds.numbered[:], func(h *herd) bool { return h != nil && h.leads && h.turned.IsZero() }) || c.paused.reached(c.now) {
 		c.paused = 0
 	}
 	if c.paused == 0 && len(c.out.Herding.Turn) > 0 {
@@ -55,16 +62,23 @@ func (c *Composer) checkLinks(h *herd) {
 	case h.hasFailed():
 		h.leads = h.leads || via != adjacency.Live
 	case via == adjacency.Down && spare == adjacency.Live && !h.hasStandby && h.tail.Has(c.self):
-		c.fail(h, paths.Broken(paths.LinkDown, c.self, h.via.Neighbor))
+		c.fail(h, paths.Broken(paths.LinkDown, c.self, h.via.Neighbor), c.recentMovers())
 		h.leads, c.paused = true, sooner(c.paused, c.now.plus(beat.Interval))
 	}
 }
 
+func (c *Composer) recentMovers() ident.Group {
+	if c.herds.moversEnd.reached(c.now) {
+		return ident.Group{}
+	}
+	return c.herds.movers
+}
+
 // fail turns a herd to its way round a failed link, or else asks its spare to find one.
-func (c *Composer) fail(h *herd, failure paths.Path) {
+func (c *Composer) fail(h *herd, failure paths.Path, movers ident.Group) {
 	delete(c.herds.open, h.lot)
 	if h.failure = failure; h.tail.Has(c.self) {
-		c.sendTurn(h.spare.Neighbor, h, failure)
+		c.sendTurn(h.spare.Neighbor, wire.Turn{Herd: h.digest, Path: failure, Movers: movers})
 	} else {
 		c.follows(h, h.tail)
 	}
@@ -72,42 +86,59 @@ func (c *Composer) fail(h *herd, failure paths.Path) {
 
 // follows turns a herd to its spare, whose path is tail, if that avoids the failure.
 func (c *Composer) follows(h *herd, tail paths.Path) {
-	if h.turned || tail.Has(c.self) || tail.Len() >= paths.MaxRouters || escapes(h.failure, ident.Group{}).crosses(tail) || c.way(h.spare) != adjacency.Live {
+	if !h.turned.IsZero() || tail.Has(c.self) || tail.Len() >= paths.MaxRouters || escapes(h.failure, ident.Group{}).crosses(tail) || c.way(h.spare) != adjacency.Live {
 		return
 	}
-	h.turned = true
+	h.turned = paths.Extend(c.self, h.spare.Neighbor, tail)
 	c.out.Herding.Turn = append(c.out.Herding.Turn, h.number)
-	if !h.leads {
-		c.sendTurn(h.via.Neighbor, h, paths.Extend(c.self, h.spare.Neighbor, tail))
+	c.answer(h)
+}
+
+// answer lets the router that asked for a turn follow it.
+func (c *Composer) answer(h *herd) {
+	if !h.turned.IsZero() && !h.leads && h.asker == h.digest {
+		c.sendTurn(h.via.Neighbor, wire.Turn{Herd: h.digest, Path: h.turned})
 	}
 }
 
-func (c *Composer) hearTurn(from ident.Router, m *wire.Turn) {
-	i := slices.IndexFunc(c.herds.numbered[:], func(h *herd) bool { return h != nil && h.digest == m.Herd })
-	if i < 0 {
-		return
-	}
-	switch h := c.herds.numbered[i]; {
+// hearTurn applies a neighbour's message to a herd. The neighbour can follow only if its
+// herd is the same. One that is not may still take its own way round, but the members that
+// the neighbour's lacks may have movers.
+func (c *Composer) hearTurn(h *herd, from ident.Router, m *wire.Turn) {
+	same := h.digest == m.Herd
+	switch {
 	case m.Path.Fate() == paths.LinkDown && from == h.via.Neighbor && !h.hasFailed():
-		if escapes(m.Path, ident.Group{}).crosses(h.path) {
-			c.fail(h, paths.Extend(c.self, from, m.Path))
+		if escapes(m.Path, ident.Group{}).crosses(h.path) && (same || !h.tail.Has(c.self) && !h.tail.Meets(m.Movers)) {
+			h.asker = m.Herd
+			c.fail(h, paths.Extend(c.self, from, m.Path), m.Movers)
 		}
-	case m.Path.Fate() == paths.Delivered && from == h.spare.Neighbor && h.hasFailed():
+	case m.Path.Fate() == paths.LinkDown && from == h.via.Neighbor && same && h.asker != h.digest:
+		h.asker = m.Herd
+		c.answer(h)
+	case m.Path.Fate() == paths.Delivered && from == h.spare.Neighbor && h.hasFailed() && same:
 		c.follows(h, m.Path)
-	case m.Path.IsZero() && from == h.via.Neighbor && h.hasFailed():
+	case m.Path.IsZero() && from == h.via.Neighbor && h.hasFailed() && h.asker == m.Herd:
 		c.disband(h)
 	}
 }
 
-func (c *Composer) sendTurn(to ident.Router, h *herd, path paths.Path) {
-	c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &wire.Turn{Herd: h.digest, Path: path}})
+func (c *Composer) sendTurn(to ident.Router, m wire.Turn) {
+	c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &m})
 }
 
-// needsTurn reports whether a member of a failed herd has yet to get a route of its own.
-// Our offer may still be the one from before, but then a router downstream counts on the turn.
+// needsTurn reports whether a member must stay in a herd that has failed. The router that
+// leads lets it go with the first route of its own. The others keep it for as long as some
+// of its packets might go back to the router that asked, which may be sending them here.
 func (c *Composer) needsTurn(h *herd, prefix netip.Prefix) bool {
-	s, ok := c.isHerdable(prefix)
-	return ok && (s.offer.Path.IsBroken() || !h.leads && isOpen(s.offer) && escapes(h.failure, ident.Group{}).crosses(s.offer.Path))
+	needs := false
+	for p := range headerspace.To(prefix).Pieces() {
+		path := c.states.at(p).offer.Path
+		if h.leads && !path.IsBroken() {
+			return false
+		}
+		needs = needs || path.IsBroken() || path.Has(h.via.Neighbor)
+	}
+	return needs && c.isHerdable(prefix)
 }
 
 // isTurned reports whether p's packets leave by a spare, whatever our offer says.
@@ -128,6 +159,6 @@ func (c *Composer) disband(h *herd) {
 // release tells the spare that was asked to turn that we no longer count on it.
 func (c *Composer) release(h *herd) {
 	if h.tail.Has(c.self) {
-		c.sendTurn(h.spare.Neighbor, h, paths.Path{})
+		c.sendTurn(h.spare.Neighbor, wire.Turn{Herd: h.digest})
 	}
 }

@@ -53,6 +53,9 @@ const (
 	tableBacklog = 1 << 16
 	// tableLinger is how long a deletion waits for the addition that may follow it.
 	tableLinger = 2 * time.Millisecond
+	// A dump that takes longer than tableBrief waits a little, since its cause is often a
+	// failed link, which must be dealt with first.
+	tableBrief = 20 * time.Millisecond
 	// tableRecheck is the least time between a dump and one made only to be sure.
 	tableRecheck = 50 * time.Millisecond
 )
@@ -117,7 +120,7 @@ func (f *tableFollower) follow(deadline time.Time) error {
 
 // dump reads the table afresh, and emits how it differs.
 func (f *tableFollower) dump(ctx context.Context) error {
-	rtnl.Pause(ctx, time.Until(f.dumped.Add(f.cost)))
+	rtnl.Pause(ctx, max(time.Until(f.dumped.Add(f.cost)), min(f.cost-tableBrief, tableRecheck)))
 	// Catch up first, so that every event after this overlaps the dump.
 	if err := f.events.Poll(tableBacklog, f.apply); err != nil {
 		return err

@@ -55,7 +55,7 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 	case kind == kindDetours:
 		m = &Detours{readEntries(&r, func(int) Detour { return Detour(r.number()) })}
 	case kind == kindTurn:
-		m = &Turn{Herd: r.uint64(), Path: r.ownPath()}
+		m = &Turn{Herd: r.uint64(), Path: r.ownPath(), Movers: r.group()}
 	default:
 		return nil, ErrUnknown
 	}

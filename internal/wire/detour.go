@@ -1,6 +1,9 @@
 package wire
 
-import "github.com/magnalium/magnalium/internal/paths"
+import (
+	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/paths"
+)
 
 // Detours tells a next hop where, upstream of it, the packets that the sender gives it
 // could go another way.
@@ -15,6 +18,8 @@ type Turn struct {
 	// Path is the sender's. It ends at the failed link on the way upstream, and delivers on
 	// the way back. The zero Path says that the sender no longer counts on the turn.
 	Path paths.Path
+	// Movers is as in an Offer, but for all packets.
+	Movers ident.Group
 }
 
 // A Detour holds a number for each of the first links of a path, from the one that

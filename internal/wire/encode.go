@@ -110,6 +110,7 @@ func (m *Turn) encode(w *writer) {
 	w.byte(kindTurn)
 	w.uint64(m.Herd)
 	w.path(m.Path)
+	w.group(m.Movers)
 }
 
 func flag(set bool, bit byte) byte {

@@ -220,8 +220,19 @@ func (r *Router) SetInterfaces(all []netif.Interface) {
 	r.composer.SetAttached(subnets)
 }
 
-// Failing reports whether the next Settle has a failure to deal with.
-func (r *Router) Failing() bool { return r.failing }
+// maxHurried is the size of the tables beyond which work on them may take long.
+const maxHurried = 20_000
+
+// InAHurry reports whether the next Settle has a failure to deal with, and all that
+// follows is brief enough to go before everything else on the machine.
+func (r *Router) InAHurry() bool {
+	size := r.owners.Map().Size()
+	for _, t := range r.tables {
+		rules, _ := t.Rules()
+		size += rules
+	}
+	return r.failing && size <= maxHurried
+}
 
 // Settle brings everything up to date with the inputs and the time, except for the
 // verification that must wait for a later slot.

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/magnalium/magnalium/internal/beat"
 	"github.com/magnalium/magnalium/internal/fib"
 )
 
@@ -22,7 +23,7 @@ func Scenarios() []Scenario {
 	for _, s := range all {
 		all = append(all, Scenario{"policy-" + s.Name, true, s.unfold})
 	}
-	return append(all, Scenario{"policy-reload", true, reload})
+	return append(all, Scenario{"policy-reload", true, reload}, Scenario{"herds", false, herds})
 }
 
 // Run plays the scenario on the network that a seed gives. An error names the
@@ -156,6 +157,47 @@ func linkFailure(w *world) {
 		w.tell("%v is mended", victim)
 		w.rewire(func() { victim.plugged, victim.segment.silent = true, false })
 		w.reroute(len(w.planes)-1, 100*time.Millisecond)
+	}
+}
+
+// herds checks P5, and then P6, where a herd is most likely to turn: a link with no standby
+// loses carrier while all is at rest, or nearly. Soon after, it may come back or more may fail.
+func herds(w *world) {
+	w.repair, w.beat, w.herd = true, beat.Interval, 1
+	for _, n := range w.nodes {
+		n.agent.post(func() { n.agent.router.Configure(w.now, n.settings()) })
+	}
+	w.rest(w.grace)
+	w.oracle.noLoop = "P5"
+	var victims []*port
+	for _, p := range w.oracle.packets {
+		for _, n := range w.nodes {
+			if e := n.kernel.lookup(p.Packet); e.Via.IsValid() && !e.Standby.IsValid() {
+				victims = append(victims, n.ports[e.Via.IfIndex-1])
+			}
+		}
+	}
+	if len(victims) == 0 {
+		return
+	}
+	victim := pick(w, victims)
+	plug := func(in bool) {
+		w.tell("%v has carrier: %v", victim, in)
+		w.rewire(func() { victim.plugged = in })
+	}
+	soon := func() time.Duration { return w.upTo(pick(w, []time.Duration{5, 50, 500}) * time.Millisecond) }
+	for range w.random.IntN(4) {
+		w.after(soon(), func() { w.rewrite(len(w.planes)) })
+	}
+	w.run(soon())
+	plug(false)
+	switch w.run(soon()); w.random.IntN(3) {
+	case 0:
+		plug(true)
+	case 1:
+		w.oracle.noLoop = ""
+		w.scatter(1+w.random.IntN(3), soon()+time.Millisecond, w.anyFault)
+		w.run(3 * w.grace / 2)
 	}
 }
 

@@ -28,8 +28,8 @@ func TestPromisesHold(t *testing.T) {
 
 // The random runs are only a check of the herds if they turn some.
 func TestSomeSchedulesTurnHerds(t *testing.T) {
-	s := Scenarios()[slices.IndexFunc(Scenarios(), func(s Scenario) bool { return s.Name == "link-failure" })]
-	for seed := range uint64(100) {
+	s := Scenarios()[slices.IndexFunc(Scenarios(), func(s Scenario) bool { return s.Name == "herds" })]
+	for seed := range uint64(20) {
 		w := randomWorld(seed)
 		if err := s.play(w, seed); err != nil {
 			t.Fatal(err)

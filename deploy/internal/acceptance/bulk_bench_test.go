@@ -90,8 +90,10 @@ func (n network) worstDowntime(from, near string, watched []netip.Addr) (worst t
 			must(n.t, stream.Flowing(n.ctx(), packets))
 		}
 	}
-	// The kernel reports some changes of link at most once a second.
-	flow(rate / 2)
+	// The kernel reports some changes of link at most once a second, and herds gather only
+	// a second after the last move.
+	flow(rate * 3 / 2)
+	n.idle()
 	n.cut("d", near)
 	flow(rate / 2)
 	n.idle()
