@@ -57,7 +57,12 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 		}
 	}
 	if best, ok := c.best(q); ok {
-		c.approach(s, best)
+		proven := s.proven
+		if c.approach(s, best); s.proven && !proven && best.weakness != paths.Sound {
+			// Repair may carry the packet from now on, and may know a sounder way.
+			best, _ = c.best(q)
+			c.approach(s, best)
+		}
 	} else {
 		s.probe, s.withdrawn = probe{}, true
 	}

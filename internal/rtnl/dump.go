@@ -81,7 +81,7 @@ func query[T Link | Addr | Route | Rule | Object](ctx context.Context, kind, fla
 	return failure
 }
 
-func collect[T Link | Addr | Rule | Object](ctx context.Context, what string, kind uint16, body []byte, parse func([]byte) (T, error)) ([]T, error) {
+func collect[T Link | Rule | Object](ctx context.Context, what string, kind uint16, body []byte, parse func([]byte) (T, error)) ([]T, error) {
 	var all []T
 	err := Retry(ctx, func() error {
 		all = all[:0]
@@ -101,26 +101,54 @@ func Links(ctx context.Context) ([]Link, error) {
 	return collect(ctx, "links", unix.RTM_GETLINK, body, ParseLink)
 }
 
+// addrsInOnePart is fewer addresses than the first part of any dump holds.
+const addrsInOnePart = 16
+
 // Addrs returns every IP address, from one uninterrupted dump of each family.
 func Addrs(ctx context.Context) ([]Addr, error) {
 	// A dump of both families at once loses the mark of an interruption that
 	// comes at the end of the first.
 	var all []Addr
 	for _, family := range [...]Family{IPv4, IPv6} {
-		body := make([]byte, unix.SizeofIfAddrmsg)
-		body[0] = byte(family)
-		addrs, err := collect(ctx, "addresses", unix.RTM_GETADDR, body, ParseAddr)
-		if err != nil {
-			return nil, err
+		var addrs []Addr
+		if err := Retry(ctx, func() (err error) { addrs, err = addrsOf(ctx, family); return err }); err != nil {
+			return nil, fmt.Errorf("listing addresses: %w", err)
 		}
-		for _, a := range addrs {
-			// Asked for a family that it lacks, the kernel lists the others.
-			if FamilyOf(a.Prefix.Addr()) == family {
-				all = append(all, a)
-			}
-		}
+		all = append(all, addrs...)
 	}
 	return all, nil
+}
+
+// addrsOf makes one attempt. A deletion that comes just as the kernel begins the last part
+// of a dump makes it skip an address that stays, with no mark. Only the event tells.
+func addrsOf(ctx context.Context, family Family) ([]Addr, error) {
+	group := unix.RTNLGRP_IPV4_IFADDR
+	if family == IPv6 {
+		group = unix.RTNLGRP_IPV6_IFADDR
+	}
+	events, err := Subscribe(ctx, Filter{}, group)
+	if err != nil {
+		return nil, err
+	}
+	defer events.Close()
+	var addrs []Addr
+	body := make([]byte, unix.SizeofIfAddrmsg)
+	body[0] = byte(family)
+	err = query(ctx, unix.RTM_GETADDR, unix.NLM_F_DUMP, body, ParseAddr, func(a Addr) {
+		// Asked for a family that it lacks, the kernel lists the others.
+		if FamilyOf(a.Prefix.Addr()) == family {
+			addrs = append(addrs, a)
+		}
+	})
+	if err != nil || len(addrs) < addrsInOnePart {
+		return addrs, err
+	}
+	deleted := false
+	err = cmp.Or(Settle(ctx), events.Poll(eventQueue, func(m Message) { deleted = deleted || m.Type == unix.RTM_DELADDR }))
+	if deleted || errors.Is(err, ErrOverrun) {
+		return nil, ErrInterrupted
+	}
+	return addrs, err
 }
 
 // Rules returns every IP rule, from one uninterrupted dump.
