@@ -77,6 +77,8 @@ type Counters struct {
 	Probes, Refusals uint64
 	// Interruptions counts the times that packets were held back to replace a claim.
 	Interruptions uint64
+	// Turns counts the herds that have been turned.
+	Turns uint64
 }
 
 // A Composer holds one router's assignments. Its inputs only note what they
@@ -401,6 +403,16 @@ func (c *Composer) Deadline() (time.Time, bool) {
 // Table returns a snapshot of the assignments.
 func (c *Composer) Table() Table {
 	return Table{&sharedMap[Assignment]{m: *c.assignments.m.Snapshot()}}
+}
+
+// Herded counts the prefixes whose spare routes the kernel holds.
+func (c *Composer) Herded() (prefixes int) {
+	for _, h := range c.herds.numbered {
+		if h != nil {
+			prefixes += len(h.members)
+		}
+	}
+	return prefixes
 }
 
 // Counters returns the counters.

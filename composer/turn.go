@@ -90,6 +90,7 @@ func (c *Composer) follows(h *herd, tail paths.Path) {
 		return
 	}
 	h.turned = paths.Extend(c.self, h.spare.Neighbor, tail)
+	c.counters.Turns++
 	c.out.Herding.Turn = append(c.out.Herding.Turn, h.number)
 	c.answer(h)
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
@@ -42,6 +43,25 @@ func TestThreeMissedHellosOfTheSenderLoseIt(t *testing.T) {
 	if w.now = w.now.Add(lostShown); len(w.rows(a)) > 0 {
 		t.Error("the row never ages")
 	}
+}
+
+func TestALinkIsOverdueHalfAnIntervalBeforeItIsLost(t *testing.T) {
+	w, a, _ := pair(t, 1)
+	w.run(5 * hello)
+	silence := func(lasting time.Duration, want bool) {
+		t.Helper()
+		w.media[0].ends[1].mute = true
+		if w.run(a.Neighbors(w.now)[0].LastHeard.Add(lasting).Sub(w.now)); a.open["b"].last.Links[0].Overdue != want {
+			t.Fatalf("after %v of silence, the link is overdue: %v", lasting, !want)
+		}
+	}
+	silence(5*hello/2-1, false)
+	silence(5*hello/2, true)
+	w.media[0].ends[1].mute = false
+	w.run(2 * hello)
+	w.wantEvents(a, Up, Changed)
+	// It has dropped hellos now, and so gets the whole time.
+	silence(3*hello-1, false)
 }
 
 func TestAPauseOfEveryRouterLosesNobody(t *testing.T) {

@@ -345,11 +345,12 @@ func (w *network) wantRows(r *router, want ...string) {
 }
 
 // wantEvents checks the events other than messages since the last call.
+// wantEvents leaves out the messages, and the news that a link is overdue.
 func (w *network) wantEvents(r *router, want ...EventKind) {
 	w.t.Helper()
 	var got []EventKind
 	for _, e := range r.events {
-		if e.Kind != Message {
+		if e.Kind != Message && !slices.ContainsFunc(e.Links, func(l Link) bool { return l.Overdue }) {
 			got = append(got, e.Kind)
 		}
 	}

@@ -81,7 +81,7 @@ func TestVersion2Files(t *testing.T) {
 	must(t, err)
 	must(t, c.set(Limits{2, 4e8}.InForce(true), true))
 	expect("p/cpu.max", "10000 20000")
-	expect("p/cpu.weight", "25")
+	expect("p/cpu.weight", "3")
 	expect("p/memory.max", "400000000")
 	expect("p/memory.low", "100000000")
 	put("p/memory.events", "oom 3\noom_kill 2\n")

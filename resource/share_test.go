@@ -124,7 +124,7 @@ func TestACgroupShrinksAndReturns(t *testing.T) {
 		if method == Cgroup2 {
 			file, full = "cpu.weight", 100
 		}
-		for _, want := range []int{full, full / shrinkage, full} {
+		for _, want := range []int{full, full / spareLightness, full} {
 			s.Set(Limits{}, want < full)
 			eventually(t, fmt.Sprint(file, " is ", want), func() bool { return words(s.cgroup.cpu, file)[0] == strconv.Itoa(want) })
 		}

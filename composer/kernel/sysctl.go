@@ -36,7 +36,7 @@ func settings(interfaces []string) []setting {
 			setting{path: v4 + "send_redirects", value: "0"},
 			setting{v4 + "accept_redirects", "0", "ipv4/conf/all/accept_redirects"},
 			setting{v4 + "ignore_routes_with_linkdown", "1", "ipv4/conf/all/ignore_routes_with_linkdown"})
-		if disabled, _ := readSysctl(v6 + "disable_ipv6"); disabled == "0" {
+		if disabled, _ := sysctl.Read(v6 + "disable_ipv6"); disabled == "0" {
 			list = append(list,
 				setting{path: v6 + "forwarding", value: "1"},
 				setting{path: v6 + "accept_redirects", value: "0"},
@@ -46,13 +46,11 @@ func settings(interfaces []string) []setting {
 	return list
 }
 
-var readSysctl = sysctl.Read
-
 // enforce makes the setting hold, or says why it does not.
 func (s setting) enforce() error {
 	err := sysctl.Ensure(s.path, s.value)
 	if err != nil && s.or != "" {
-		if other, _ := readSysctl(s.or); other == s.value {
+		if other, _ := sysctl.Read(s.or); other == s.value {
 			return nil
 		}
 	}
@@ -83,7 +81,7 @@ func (s *sysctls) enforce(b *board) {
 	if !s.wanted {
 		return
 	}
-	disabled, _ := readSysctl("ipv6/conf/all/disable_ipv6")
+	disabled, _ := sysctl.Read("ipv6/conf/all/disable_ipv6")
 	var problems []string
 	for _, setting := range settings(s.interfaces) {
 		if err := setting.enforce(); err != nil && (disabled != "1" || !strings.HasPrefix(setting.path, "ipv6/conf/all/")) {

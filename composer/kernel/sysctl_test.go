@@ -9,6 +9,7 @@ import (
 
 	"github.com/magnalium/magnalium/internal/nettest"
 	"github.com/magnalium/magnalium/internal/rtnl/rtnltest"
+	"github.com/magnalium/magnalium/internal/sysctl"
 )
 
 // rightValues holds the sysctls that matter to an interface named e.1.
@@ -32,7 +33,7 @@ func spoilSysctls(t *testing.T) rtnltest.Wire {
 
 func checkSysctls() error {
 	for path, want := range rightValues {
-		if got, err := readSysctl(path); got != want {
+		if got, err := sysctl.Read(path); got != want {
 			return fmt.Errorf("%s is %q (%w), want %s", path, got, err, want)
 		}
 	}
@@ -46,7 +47,7 @@ func TestSysctlsAreSetAndKept(t *testing.T) {
 		r.open(t)
 		r.Configure(Setup{Interfaces: []string{"e.1", "absent", "../conf/e.1-far"}})
 		must(t, checkSysctls())
-		if got, _ := readSysctl("ipv4/conf/e.1-far/rp_filter"); got != "1" || !healthy(r.Status()) {
+		if got, _ := sysctl.Read("ipv4/conf/e.1-far/rp_filter"); got != "1" || !healthy(r.Status()) {
 			t.Errorf("another interface has rp_filter %s; %+v", got, r.Status())
 		}
 		r.rest(t)

@@ -38,10 +38,16 @@ var golden = []struct {
 	},
 	{
 		// But for the flags and the trailer, this is a message of the first release.
-		&Detours{[]Entry[Detour]{{subnet, DetourHere(16)}, {ssh, 0}}},
-		&Turn{Herd: 1 << 63, Path: paths.New(paths.LinkDown, "a", "b"), Movers: ident.GroupOf("c")},
 		&Offers{[]Entry[Offer]{{subnet, Offer{Path: abc, Weakness: 5, WeakPlanes: paths.Planes{}.With("sdn").With("o")}}, {ssh, Offer{}}}},
 		"02 02  16 01 03 000161 000162 000163 00 01 00180a0008  00 00 00 00 01 1931fd00 0606 00160016  02 016f 0373646e",
+	},
+	{
+		&Detours{[]Entry[Detour]{{subnet, 0x321}, {ssh, 0}}},
+		"07 02  a106 01 00180a0008  00 01 1931fd00 0606 00160016",
+	},
+	{
+		&Turn{Herd: 7, Path: paths.New(paths.LinkDown, "a", "b"), Movers: ident.GroupOf("b")},
+		"08 0000000000000007 03 02 000161 000162 01 02",
 	},
 	{
 		&Probe{Confirm, 7, abc, ident.GroupOf("a"), []headerspace.Box{subnet}},

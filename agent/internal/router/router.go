@@ -254,6 +254,7 @@ func (r *Router) Settle(now time.Time) Output {
 			t.Touch(headerspace.To(change.Prefix))
 		}
 		r.composer.Own(change)
+		r.work.resting = false
 	}
 	for _, a := range owners.Announce {
 		r.broadcast(a.Except, a.Message)

@@ -25,7 +25,7 @@ type session struct {
 func (r *Router) Handle(now time.Time, e flood.Event) {
 	name := e.Session.Neighbor
 	if e.Kind == flood.Up {
-		r.sessions[name] = &session{Session: e.Session}
+		r.sessions[name], r.work.resting = &session{Session: e.Session}, false
 	}
 	if s := r.sessions[name]; s == nil || s.Session != e.Session {
 		return

@@ -31,6 +31,8 @@ type Snapshot struct {
 	Sources      [2]netip.Addr
 	NameIsShared bool
 	Counters     Counters
+	// Herded counts the prefixes that can leave a failed link with one write.
+	Herded int
 }
 
 // A Plane is one plane's part of a snapshot.
@@ -57,7 +59,7 @@ func (r *Router) Snapshot(now time.Time) *Snapshot {
 	s := &Snapshot{
 		Name: r.name, Owners: r.owners.Map().Snapshot(), Assignments: r.composer.Table(), Neighbors: r.neighbors,
 		Policy: r.policy, Policies: map[ident.Router]policy.Digest{}, Sources: [2]netip.Addr{r.Source(headerspace.IPv4), r.Source(headerspace.IPv6)},
-		NameIsShared: r.owners.NameIsShared(now), Counters: r.Counters(),
+		NameIsShared: r.owners.NameIsShared(now), Counters: r.Counters(), Herded: r.composer.Herded(),
 	}
 	for name, digest := range r.owners.Policies() {
 		s.Policies[name] = policy.Digest(digest)

@@ -38,7 +38,7 @@ type work struct {
 // resetWork must follow a change of the planes or the budget.
 func (r *Router) resetWork() {
 	w := &r.work
-	w.planes, w.tables, w.queue = nil, nil, nil
+	w.planes, w.tables, w.queue, w.resting = nil, nil, nil, false
 	for _, name := range slices.Concat(r.settings.Planes, slices.Sorted(maps.Keys(r.tables))) {
 		if t := r.tables[name]; t != nil && !slices.Contains(w.planes, name) {
 			w.planes, w.tables = append(w.planes, name), append(w.tables, t)

@@ -57,6 +57,8 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.counter("bypassed_sets_total", "Packet sets that a failure has taken past the queue.", n.Bypassed)
 	out.counter("probes_total", "Handshakes started.", n.Probes)
 	out.counter("probes_refused_total", "Refusals of our handshakes.", n.Refusals)
+	out.gauge("herded_prefixes", "Prefixes whose spare routes are ready in the kernel.", float64(state.Tables.Herded))
+	out.counter("herd_turns_total", "Herds that were turned to their spare.", n.Turns)
 	out.counter("claim_interruptions_total", "Times that a packet set was dropped while its claim was replaced.", n.Interruptions)
 	for result, count := range map[string]uint64{"ok": state.Reloads, "refused": state.FailedReloads} {
 		out.counter("reloads_total", "Reloads of the configuration.", count, "result", result)

@@ -11,6 +11,9 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 )
 
+// etherType is where a frame has its EtherType.
+const etherType = 12
+
 var (
 	take       = bpf.RetConstant{Val: 1 << 16}
 	leave      = bpf.RetConstant{Val: 0}
@@ -22,12 +25,19 @@ var (
 // controlFilter takes IPv4 packets from or to the controller that are for another
 // Ethernet address than the link's. The kernel routes only those that are for the
 // link's, so no packet goes both ways, and data is done with in three instructions.
+//
+// Its socket must be one of every EtherType. One of IPv4 alone would get each packet
+// after the kernel's routing does, which would therefore have to copy them all.
 func controlFilter(controller netip.AddrPort) []bpf.Instruction {
 	const source, destination = 26, 30
 	address := binary.BigEndian.Uint32(controller.Addr().AsSlice())
 	return []bpf.Instruction{
 		bpf.LoadExtension{Num: bpf.ExtType},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OTHERHOST, SkipFalse: 4},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_OTHERHOST, SkipFalse: 8},
+		bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: 0, SkipFalse: 6},
+		bpf.LoadAbsolute{Off: etherType, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IP, SkipFalse: 4},
 		bpf.LoadAbsolute{Off: source, Size: 4},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: address, SkipTrue: 3},
 		bpf.LoadAbsolute{Off: destination, Size: 4},
@@ -45,7 +55,7 @@ var neverTrapped = []openflow.EtherType{openflow.EtherIPv4, openflow.EtherIPv6, 
 
 // trapFilter takes every other frame.
 func trapFilter() []bpf.Instruction {
-	filter := []bpf.Instruction{bpf.LoadAbsolute{Off: 12, Size: 2}}
+	filter := []bpf.Instruction{bpf.LoadAbsolute{Off: etherType, Size: 2}}
 	for i, t := range neverTrapped {
 		filter = append(filter, bpf.JumpIf{Cond: bpf.JumpEqual, Val: uint32(t), SkipTrue: uint8(len(neverTrapped) - i)})
 	}

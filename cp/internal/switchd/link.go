@@ -135,7 +135,7 @@ func (d *daemon) openLink(index ident.IfIndex) (l *link, err error) {
 		return nil, err
 	}
 	if err = l.own.SetPromiscuous(); err == nil && d.self.InBand() {
-		l.control, err = packetsock.Listen(index, unix.ETH_P_IP, controlFilter(d.Controller))
+		l.control, err = packetsock.Listen(index, unix.ETH_P_ALL, controlFilter(d.Controller))
 	}
 	if err != nil {
 		l.own.Close()

@@ -48,6 +48,13 @@ func TestBadFramesAreCountedAndChangeNothing(t *testing.T) {
 		n.awaitTrace("b", "dst=192.0.2.1", "dropped")
 		n.settle("b", "a", "delivered by static: b a; static ok; backup ok;")
 
+		n.eventually(func() error {
+			if lec := n.get("b", "/lec"); strings.Contains(lec, `"stale":true`) {
+				return fmt.Errorf("verification is not over: %s", lec)
+			}
+			return nil
+		})
+
 		state := func() string {
 			return n.installed("b") + n.get("b", "/lec") + n.get("b", "/assignments") + n.get("b", "/events") + n.get("b", "/healthz")
 		}

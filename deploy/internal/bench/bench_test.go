@@ -142,16 +142,16 @@ func TestProbeAgreesWithAKnownOutageAndWithIperf(t *testing.T) {
 func TestReport(t *testing.T) {
 	trials := []Trial{{DowntimeMS: 5000, Lost: 7}}
 	for ms := 20.0; ms > 0; ms-- {
-		trials = append(trials, Trial{DowntimeMS: ms, Recovered: true, Lost: 1, LostOnReturn: 2})
+		trials = append(trials, Trial{DowntimeMS: ms, Recovered: true, Lost: 1, LostOnReturn: 2, Planes: map[bool]Overlap{true: Apart, false: Shared}[ms <= 3]})
 	}
 	r := summarise(Repair, Carrier, trials)
-	if *r.Times != (Times{Mean: 10.5, Median: 10.5, P95: 19, Worst: 20}) || r.Unrecovered != 1 || r.Lost != 27 || r.LostOnReturn != 40 {
+	if *r.Times != (Times{Count: 20, Mean: 10.5, Median: 10.5, P95: 19, Worst: 20}) || r.Unrecovered != 1 || r.Lost != 27 || r.LostOnReturn != 40 {
 		t.Errorf("got %+v and %+v", r, r.Times)
 	}
 	report := Report{Results: []Result{r, summarise(SDN, Loop, trials[:1])}}
 	var table strings.Builder
 	must(t, report.WriteTable(&table))
-	for _, want := range []string{"Magnalium 21 10.50 10.50 19.00 20.00 1 27 40", "SDN alone 1 - - - - 1 7 0"} {
+	for _, want := range []string{"Magnalium 21 10.50 10.50 19.00 20.00 1 27 40", "avoids the link 3 2.00", "share it 17 12.00", "SDN alone 1 - - - - 1 7 0"} {
 		if !strings.Contains(strings.Join(strings.Fields(table.String()), " "), want) {
 			t.Errorf("%q is missing from\n%s", want, &table)
 		}

@@ -1,0 +1,70 @@
+package sim
+
+import (
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/magnalium/magnalium/internal/beat"
+)
+
+// A ring of seven with a leaf on each of b and c. Packets for a from b and c have no standby,
+// and the nearest way round b-a is at d.
+const ringWithLeaves = "a-b b-c c-d d-e e-f f-g g-a b-x c-y"
+
+func ringAtRest(t *testing.T, herd int) (*world, packet) {
+	w := newWorld(1, "sdn", "olsr")
+	w.link(ringWithLeaves)
+	w.repair, w.herd, w.oracle.noLoop = true, herd, "P5"
+	w.watchAll()
+	p := w.watch("x", "a", 80)
+	w.open(t)
+	w.rest(2 * time.Second)
+	expectPath(t, p, "x b a")
+	return w, p
+}
+
+func TestOnlyTheRoutersOnTheWayToTheDetourWakeForAFailure(t *testing.T) {
+	w, p := ringAtRest(t, 0)
+	sent := w.record()
+	w.rewire(func() { w.wire("a", "b").from.plugged = false })
+	w.run(beat.Interval / 2)
+	expectPath(t, p, "x b c d e f g a")
+	// The other way, a asks g, which asks f.
+	want := []string{"a>g", "b>c", "c>b", "c>d", "d>c", "f>g", "g>a", "g>f"}
+	if got := slices.Sorted(maps.Keys(sent)); !slices.Equal(got, want) {
+		t.Errorf("messages went %v, want %v", got, want)
+	}
+	if w.settle(w.grace + detection); sent["b>x"] == 0 {
+		t.Error("the leaf never hears of its new path")
+	}
+	w.verify(t)
+}
+
+func TestASilentLinkIsLeftBeforeItIsLost(t *testing.T) {
+	w, p := ringAtRest(t, 0)
+	w.rewire(func() { w.wire("a", "b").from.segment.silent = true })
+	w.run(hello * 11 / 4)
+	expectPath(t, p, "x b c d e f g a")
+	w.settle(w.grace + detection)
+	w.verify(t)
+}
+
+func TestAHerdTurnsBeforeAnyOfItsRoutesIsWritten(t *testing.T) {
+	w, p := ringAtRest(t, 1)
+	restored := false
+	w.observe = func(n *node, out output) {
+		if restored = restored || p.follow(w.router("x")).ending == delivered; !restored && len(out.Routes) > 0 && n.name == "b" {
+			t.Errorf("b writes %v first", out.Routes)
+		}
+	}
+	w.rewire(func() { w.wire("a", "b").from.plugged = false })
+	w.run(beat.Interval / 2)
+	expectPath(t, p, "x b c d e f g a")
+	w.oracle.forbidLoss("the end of the turn")
+	if w.settle(w.grace + detection); w.turns < 3 {
+		t.Errorf("%d herds turned, want at least those of b, c and d", w.turns)
+	}
+	w.verify(t)
+}
