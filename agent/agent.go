@@ -86,10 +86,6 @@ func Run(ctx context.Context, o Options) error {
 	}
 	defer l.handout.close()
 	l.note(report.Event{Kind: report.AgentEvent, Text: fmt.Sprintf("%s started, and adopted %d entries from the kernel", cfg.Name, len(inherited))})
-	l.haste = resource.NewHaste()
-	if err := l.haste.Refused(); err != nil {
-		log.Info("failures are handled at ordinary priority", "reason", err)
-	}
 	l.warn(cfg)
 	l.configureLinks()
 	l.settle()

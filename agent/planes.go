@@ -70,6 +70,7 @@ func (l *loop) start(ctx context.Context, after ending, f func(context.Context))
 // stops ends before anything of its kind starts, since a socket or a daemon may
 // pass from one plane to another.
 func (l *loop) configurePlanes(ctx context.Context) {
+	l.hasten()
 	var sources, commands ending
 	wanted := map[ident.Plane][]cp.Command{}
 	for _, cfg := range l.cfg.Planes {

@@ -52,6 +52,17 @@ func (l *loop) confine(ctx context.Context, p *plane) {
 	p.share = l.shares.governor.Share(string(p.cfg.Name))
 }
 
+// hasten has the agent go before the planes, unless resources are not controlled.
+func (l *loop) hasten() {
+	if l.haste != nil || l.cfg.Resources.Off {
+		return
+	}
+	l.haste = resource.NewHaste()
+	if err := l.haste.Refused(); err != nil {
+		l.log.Info("failures are handled at ordinary priority", "reason", err)
+	}
+}
+
 // adaptShares shrinks the shares of the planes that have become spare, and restores
 // those of the planes that are needed again.
 func (l *loop) adaptShares() {

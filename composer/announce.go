@@ -12,7 +12,8 @@ import (
 )
 
 // maxWaitingPath is the longest path whose offer may wait for the beat. Each router
-// upstream adds one to the length, so all the waits together stay within moverMemory.
+// upstream adds one to the length, so all the waits together stay within moverMemory, unless
+// a second link has fallen silent.
 const maxWaitingPath = 16
 
 // silentBeats is the wait of an offer that has fallen silent, since each router on the way

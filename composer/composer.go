@@ -217,8 +217,10 @@ func (c *Composer) noteLoss() {
 			return s.via.IsValid() && via != adjacency.Live && (via != adjacency.Down || !s.standby.IsValid() || c.way(s.standby) != adjacency.Live)
 		})
 	}
-	c.unhurried.AddEverything()
-	c.detours.stale.AddEverything()
+	if c.severed || !c.lost.IsEmpty() {
+		c.unhurried.AddEverything()
+		c.detours.stale.AddEverything()
+	}
 	c.relinked, c.severed = false, false
 }
 

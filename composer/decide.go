@@ -167,7 +167,7 @@ func (c *Composer) decideDirty() {
 			c.detours.stale.Add(*p)
 			switch {
 			case s.assignment() == was.assignment():
-			case waits && s.offer.Path.Fate() == paths.LinkDown:
+			case waits && s.offer.Path.Fate() == paths.LinkDown && (!was.standby.IsValid() || c.way(was.via) == adjacency.Live):
 				// The route drops its packets as it is, and the detour will soon replace it.
 				c.doomed.Add(*p)
 			default:

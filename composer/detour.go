@@ -121,10 +121,11 @@ func (c *Composer) surveyDetours() {
 	if kept := c.keepsHerds(); kept != c.herds.kept {
 		c.herds.kept = kept
 		d.stale.AddEverything()
+		c.herds.doubted.AddEverything()
 	}
 	switch {
 	case !c.beats.AreKept():
-		d.stale, d.left, d.due = headerspace.Set{}, sweep.Sweep{}, 0
+		*d = detours{heard: d.heard}
 	case d.due == 0 && !d.stale.IsEmpty() && c.beats.Slow.IsOn():
 		var stale headerspace.Map[bool]
 		for b := range d.stale.Take() {
@@ -154,6 +155,7 @@ func (c *Composer) surveyStep() {
 			news[post.to] = append(news[post.to], wire.Entry[wire.Detour]{Box: *p, Value: post.detour})
 		}
 	})
+	c.out.Herding.Join = slices.DeleteFunc(c.out.Herding.Join, c.herds.hasLeft)
 	for _, to := range slices.Sorted(maps.Keys(news)) {
 		c.out.Send = append(c.out.Send, wire.Addressed{To: to, Message: &wire.Detours{Entries: news[to]}})
 	}

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/magnalium/magnalium/internal/adjacency"
 	"github.com/magnalium/magnalium/internal/headerspace"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/paths"
@@ -148,7 +149,7 @@ func (c *Composer) relay(from ident.Router, m *wire.Probe) {
 	for _, b := range m.Boxes {
 		for p := range b.Pieces() {
 			s := c.states.at(p)
-			if s.offer.Path != rest || s.offer.Held || s.probe.underWay() || c.isTurned(p) {
+			if s.offer.Path != rest || s.offer.Held || s.probe.underWay() || c.isAstray(p, s) {
 				refused = append(refused, *p)
 				continue
 			}
@@ -166,6 +167,12 @@ func (c *Composer) relay(from ident.Router, m *wire.Probe) {
 	refusal.Phase = wire.Refuse
 	c.send(onward, agreed)
 	c.send(refusal, refused)
+}
+
+// isAstray reports whether p's packets may have left the path of their offer already, for
+// a standby or a herd's spare.
+func (c *Composer) isAstray(p *headerspace.Box, s state) bool {
+	return s.via.IsValid() && c.way(s.via) == adjacency.Down || c.isTurned(p)
 }
 
 // answered takes the answer to a probe of our own.

@@ -65,7 +65,7 @@ func (c *Composer) keepsHerds() bool {
 func (c *Composer) isHerdable(prefix netip.Prefix) bool {
 	p := headerspace.To(prefix)
 	anchor, _ := c.routes.AnchorOf(&p)
-	return c.keepsHerds() && prefix.Bits() > 0 && anchor == prefix && c.policy.Avoided(&p).IsEmpty() && p == headerspace.To(prefix)
+	return !c.policy.Claims && prefix.Bits() > 0 && anchor == prefix && c.policy.Avoided(&p).IsEmpty() && p == headerspace.To(prefix)
 }
 
 // lotOf returns the lot of a prefix, which is zero if it belongs in no herd. A turn needs
@@ -73,7 +73,7 @@ func (c *Composer) isHerdable(prefix netip.Prefix) bool {
 func (c *Composer) lotOf(prefix netip.Prefix) lot {
 	p := headerspace.To(prefix)
 	s := c.states.at(&p)
-	if !c.isHerdable(prefix) || !isOpen(s.offer) || !s.via.IsValid() || !s.confirmed || s.probe != (probe{}) || !s.movers.IsEmpty() {
+	if !c.keepsHerds() || !c.isHerdable(prefix) || !isOpen(s.offer) || !s.via.IsValid() || !s.confirmed || s.probe != (probe{}) || !s.movers.IsEmpty() {
 		return lot{}
 	}
 	best := lot{family: p.Family(), via: s.via, path: s.offer.Path, hasStandby: s.standby.IsValid()}
@@ -145,6 +145,13 @@ func (c *Composer) enrol(p *headerspace.Box) {
 	}
 }
 
+// hasLeft reports whether a member has gone again, as one may that joined with the rest of
+// a herd that had just grown large.
+func (hs *herds) hasLeft(m route.Member) bool {
+	h := hs.numbered[m.Herd-1]
+	return h == nil || h.spare.Hop != m.Spare || hs.of.At(new(headerspace.To(m.Dst))).herd != h
+}
+
 func (h *herd) sorted() []netip.Prefix {
 	return slices.SortedFunc(maps.Keys(h.members), netip.Prefix.Compare)
 }
@@ -180,13 +187,7 @@ func (c *Composer) leave(h *herd, prefix netip.Prefix) {
 		h.digest -= digestOf(prefix) // After a failure it names the herd.
 	}
 	if h.number != 0 {
-		m := route.Member{Herd: h.number, Dst: prefix, Spare: h.spare.Hop}
-		// It may have come only in this Settle, with the rest of a herd that had grown large.
-		if i := slices.Index(c.out.Herding.Join, m); i >= 0 {
-			c.out.Herding.Join = slices.Delete(c.out.Herding.Join, i, i+1)
-		} else {
-			c.out.Herding.Leave = append(c.out.Herding.Leave, m)
-		}
+		c.out.Herding.Leave = append(c.out.Herding.Leave, route.Member{Herd: h.number, Dst: prefix, Spare: h.spare.Hop})
 	}
 	if len(h.members) > 0 {
 		return

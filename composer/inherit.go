@@ -56,6 +56,7 @@ func (c *Composer) inherit() {
 	if c.ends.reached(c.now) {
 		c.ends = 0
 		c.routes.Release(compile.Inherited)
+		c.herds.doubted.AddEverything()
 		for _, all := range headerspace.Everything() {
 			c.TouchHeard(all) // The sources that nobody came back for are ours now.
 		}

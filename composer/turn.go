@@ -23,11 +23,20 @@ type turn struct {
 	asker uint64
 	// leads is set if no router downstream will release the herd.
 	leads bool
+	// refused is set if the spare has no way round to offer.
+	refused bool
 	// turned is the path by the spare, once the herd takes it.
 	turned paths.Path
 }
 
 func (t turn) hasFailed() bool { return !t.failure.IsZero() }
+
+func (h *herd) isAsking() bool {
+	return h.hasFailed() && h.turned.IsZero() && !h.refused && h.isUpstream()
+}
+
+// isUpstream reports whether the spare sends the herd's packets here.
+func (l lot) isUpstream() bool { return l.tail.Has(l.path.First()) }
 
 // turnHerds deals with the herds' part of a failure. It reports whether the rest of this
 // Settle must wait, since deciding their members would hold up the turn.
@@ -43,9 +52,16 @@ func (c *Composer) turnHerds() bool {
 				c.hearTurn(h, r.from, r.message)
 			}
 		}
+		// The asker holds all else back until it has an answer.
+		willing := func(h *herd) bool {
+			return h != nil && h.digest == r.message.Herd && (h.isAsking() || !h.turned.IsZero())
+		}
+		if r.message.Path.Fate() == paths.LinkDown && !slices.ContainsFunc(c.herds.numbered[:], willing) {
+			c.sendTurn(r.from, wire.Turn{Herd: r.message.Herd})
+		}
 	}
 	c.turns = nil
-	if !slices.ContainsFunc(c.herds.numbered[:], func(h *herd) bool { return h != nil && h.leads && h.turned.IsZero() }) || c.paused.reached(c.now) {
+	if !slices.ContainsFunc(c.herds.numbered[:], func(h *herd) bool { return h != nil && h.leads && h.isAsking() }) || c.paused.reached(c.now) {
 		c.paused = 0
 	}
 	if c.paused == 0 && len(c.out.Herding.Turn) > 0 {
@@ -61,7 +77,7 @@ func (c *Composer) checkLinks(h *herd) {
 		c.disband(h)
 	case h.hasFailed():
 		h.leads = h.leads || via != adjacency.Live
-	case via == adjacency.Down && spare == adjacency.Live && !h.hasStandby && h.tail.Has(c.self):
+	case via == adjacency.Down && spare == adjacency.Live && !h.hasStandby && h.isUpstream():
 		c.fail(h, paths.Broken(paths.LinkDown, c.self, h.via.Neighbor), c.recentMovers())
 		h.leads, c.paused = true, sooner(c.paused, c.now.plus(beat.Interval))
 	}
@@ -77,7 +93,7 @@ func (c *Composer) recentMovers() ident.Group {
 // fail turns a herd to its way round a failed link, or else asks its spare to find one.
 func (c *Composer) fail(h *herd, failure paths.Path, movers ident.Group) {
 	delete(c.herds.open, h.lot)
-	if h.failure = failure; h.tail.Has(c.self) {
+	if h.failure = failure; h.isUpstream() {
 		c.sendTurn(h.spare.Neighbor, wire.Turn{Herd: h.digest, Path: failure, Movers: movers})
 	} else {
 		c.follows(h, h.tail)
@@ -109,7 +125,7 @@ func (c *Composer) hearTurn(h *herd, from ident.Router, m *wire.Turn) {
 	same := h.digest == m.Herd
 	switch {
 	case m.Path.Fate() == paths.LinkDown && from == h.via.Neighbor && !h.hasFailed():
-		if escapes(m.Path, ident.Group{}).crosses(h.path) && (same || !h.tail.Has(c.self) && !h.tail.Meets(m.Movers)) {
+		if escapes(m.Path, ident.Group{}).crosses(h.path) && (same || !h.isUpstream() && !h.tail.Meets(m.Movers)) {
 			h.asker = m.Herd
 			c.fail(h, paths.Extend(c.self, from, m.Path), m.Movers)
 		}
@@ -120,6 +136,10 @@ func (c *Composer) hearTurn(h *herd, from ident.Router, m *wire.Turn) {
 		c.follows(h, m.Path)
 	case m.Path.IsZero() && from == h.via.Neighbor && h.hasFailed() && h.asker == m.Herd:
 		c.disband(h)
+	case m.Path.IsZero() && from == h.spare.Neighbor && h.isAsking() && same:
+		if h.refused = true; !h.leads {
+			c.sendTurn(h.via.Neighbor, wire.Turn{Herd: h.digest})
+		}
 	}
 }
 
@@ -159,7 +179,7 @@ func (c *Composer) disband(h *herd) {
 
 // release tells the spare that was asked to turn that we no longer count on it.
 func (c *Composer) release(h *herd) {
-	if h.tail.Has(c.self) {
+	if h.isUpstream() {
 		c.sendTurn(h.spare.Neighbor, wire.Turn{Herd: h.digest})
 	}
 }

@@ -79,8 +79,8 @@ func (o Options) site() (daemon.Site, error) {
 	return s, errors.Join(errCosts, errBitrates)
 }
 
-func settings[T metric.Link | dat.Bitrate](flag string, given []Setting, limit T) ([]daemon.Setting[T], error) {
-	var checked []daemon.Setting[T]
+func settings[T metric.Link | dat.Bitrate](flag string, given []Setting, limit T) ([]option.Setting[T], error) {
+	var checked []option.Setting[T]
 	for _, s := range given {
 		if err := option.CheckPattern(flag, s.Pattern); err != nil {
 			return nil, err
@@ -88,7 +88,7 @@ func settings[T metric.Link | dat.Bitrate](flag string, given []Setting, limit T
 		if s.Value < 1 || s.Value > uint64(limit) {
 			return nil, fmt.Errorf("%s %s: the value must be from 1 to %d", flag, s, limit)
 		}
-		checked = append(checked, daemon.Setting[T]{Pattern: s.Pattern, Value: T(s.Value)})
+		checked = append(checked, option.Setting[T]{Pattern: s.Pattern, Value: T(s.Value)})
 	}
 	return checked, nil
 }

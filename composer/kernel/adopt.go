@@ -79,7 +79,19 @@ func (k *Kernel) read(ctx context.Context) error {
 			t.twinned = true
 		}
 	}
-	return rtnl.Routes(ctx, 0, protocol, func(r rtnl.Route) { k.adoptRoute(&r) })
+	var spares []rtnl.Route
+	err = rtnl.Routes(ctx, 0, protocol, func(r rtnl.Route) {
+		if k.adoptRoute(&r); r.Table >= firstHerdTable && r.Table < firstTable {
+			spares = append(spares, r)
+		}
+	})
+	// An audit would leave some for later, by when their table may be another herd's.
+	for i := range spares {
+		k.deleteRoute(&spares[i], false)
+		k.flushIfDue()
+	}
+	k.drain()
+	return err
 }
 
 // adoptRoute adds r to its entry if it fits the layout. A prefix's routes come

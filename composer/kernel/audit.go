@@ -87,6 +87,10 @@ func (k *Kernel) auditRules(ctx context.Context, restores bool) error {
 		c.forked = !swept && !slices.ContainsFunc(fork(family), func(r rtnl.Rule) bool { return !found[r] })
 	}
 	for _, t := range k.byID {
+		if t.turned && !found[t.rules()[0]] {
+			k.turn(t)
+			continue
+		}
 		// Deleting a stray that names fewer fields than our rule may hit ours.
 		if swept || k.failed[place{table: t}] != nil || slices.ContainsFunc(t.rulesAndFork(), func(r rtnl.Rule) bool { return !found[r] }) {
 			k.install(t, restores)

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/magnalium/magnalium/internal/route"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
 func (r *rig) member(herd route.Herd) []route.Member {
@@ -24,6 +25,10 @@ func TestAHerdTakesItsSpareOnlyWhileItIsTurned(t *testing.T) {
 			r.Herd(route.Herding{Join: r.member(route.MaxHerds)})
 			expect(t, match(r.dst), "a")
 			r.Herd(route.Herding{Turn: []route.Herd{1, route.MaxHerds}})
+			// Someone deletes its rule, which must come back in front.
+			r.mu.Lock()
+			must(t, r.sendRules(r.byID[tableID{rtnl.FamilyOf(r.target()), firstTable - 1}].rules(), r.writer.DeleteRule))
+			r.mu.Unlock()
 			must(t, r.auditRules(t.Context(), true))
 			must(t, r.auditRoutes(t.Context()))
 			expect(t, match(r.dst), "b")

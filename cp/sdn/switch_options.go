@@ -122,9 +122,9 @@ func checkSwitch(c switchd.Config) error {
 	return nil
 }
 
-func portSettings(flag string, given []string, least, most uint64) (settings []switchd.Setting, err error) {
+func portSettings(flag string, given []string, least, most uint64) (settings []option.Setting[uint64], err error) {
 	for _, text := range given {
-		var s switchd.Setting
+		var s option.Setting[uint64]
 		if s.Pattern, s.Value, err = option.ParseSetting(text); err != nil {
 			return nil, fmt.Errorf("%s: %w", flag, err)
 		}

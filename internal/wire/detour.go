@@ -16,7 +16,8 @@ type Turn struct {
 	// Herd is the digest of the prefixes.
 	Herd uint64
 	// Path is the sender's. It ends at the failed link on the way upstream, and delivers on
-	// the way back. The zero Path says that the sender no longer counts on the turn.
+	// the way back. The zero Path releases the herd on the way upstream, and refuses on
+	// the way back.
 	Path paths.Path
 	// Movers is as in an Offer, but for all packets.
 	Movers ident.Group

@@ -109,7 +109,7 @@ func (r *Router) rests(now time.Time) bool {
 	w.resting = (w.resting || r.failing) && !r.beats.Slow.IsOn() && r.mayRest(now)
 	if w.resting {
 		for _, t := range w.tables {
-			if t.Defer() {
+			if t.Defer() || len(w.hit) > 0 {
 				r.beats.Slow.Await()
 			}
 		}

@@ -18,6 +18,9 @@ func (a *agent) herd(changes route.Herding) {
 	w, herds := a.world, a.kernel.herds
 	for _, m := range changes.Leave {
 		h := herds[m.Herd]
+		if h == nil {
+			continue
+		}
 		if delete(h.spares, m.Dst); len(h.spares) == 0 {
 			delete(herds, m.Herd)
 		}

@@ -17,6 +17,7 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/openflow"
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/option"
 	"github.com/magnalium/magnalium/internal/packetsock"
 )
 
@@ -57,7 +58,7 @@ func (d *daemon) isPort(i netif.Interface) bool {
 	// A feed could not name the others.
 	nameable := ident.Check(i.Name) == nil && i.Name[0] != '#'
 	return i.Ethernet && nameable && !strings.HasPrefix(i.Name, netif.ControlPrefix) &&
-		slices.ContainsFunc(d.Interfaces, func(pattern string) bool { return matches(pattern, i.Name) })
+		option.Picks(d.Interfaces, i.Name)
 }
 
 // setInterfaces is the only writer of d.links, and is not called twice at once. It
@@ -80,8 +81,8 @@ func (d *daemon) setInterfaces(interfaces []netif.Interface) {
 				continue
 			}
 		}
-		p := datapath.Port{No: no, Name: i.Name, MAC: openflow.MAC(i.MAC), Carrier: i.Up, Weight: uint32(setting(d.Weights, i.Name)), Speed: l.port.Speed}
-		if capacity := setting(d.Capacities, i.Name); capacity != 0 {
+		p := datapath.Port{No: no, Name: i.Name, MAC: openflow.MAC(i.MAC), Carrier: i.Up, Weight: uint32(option.LookUp(d.Weights, i.Name)), Speed: l.port.Speed}
+		if capacity := option.LookUp(d.Capacities, i.Name); capacity != 0 {
 			p.Speed = uint32(capacity / 1000)
 		} else if p.Carrier && !l.port.Carrier {
 			p.Speed = uint32(min(1000*uint64(linkSpeed(i.Name)), math.MaxUint32))

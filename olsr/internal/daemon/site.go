@@ -2,12 +2,12 @@ package daemon
 
 import (
 	"net/netip"
-	"path"
 	"slices"
 	"strings"
 
 	"github.com/magnalium/magnalium/internal/ident"
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/option"
 	"github.com/magnalium/magnalium/olsr/internal/dat"
 	"github.com/magnalium/magnalium/olsr/internal/message"
 	"github.com/magnalium/magnalium/olsr/internal/metric"
@@ -25,35 +25,15 @@ const (
 type Site struct {
 	// Patterns name the MANET interfaces, as path.Match reads them.
 	Patterns   []string
-	Costs      []Setting[metric.Link]
-	Bitrates   []Setting[dat.Bitrate]
+	Costs      []option.Setting[metric.Link]
+	Bitrates   []option.Setting[dat.Bitrate]
 	IPv4, IPv6 bool
 	// Originators may lack a family, whose originator is then chosen.
 	Originators []netip.Addr
 }
 
-// A Setting gives a value to the interfaces that match it and no earlier one.
-type Setting[T metric.Link | dat.Bitrate] struct {
-	Pattern string
-	Value   T
-}
-
-func lookUp[T metric.Link | dat.Bitrate](settings []Setting[T], name string) T {
-	for _, s := range settings {
-		if matches(s.Pattern, name) {
-			return s.Value
-		}
-	}
-	return 0
-}
-
-func matches(pattern, name string) bool {
-	ok, _ := path.Match(pattern, name)
-	return ok
-}
-
 func (s Site) isMANET(i netif.Interface) bool {
-	return i.Index != loopback && slices.ContainsFunc(s.Patterns, func(p string) bool { return matches(p, i.Name) })
+	return i.Index != loopback && option.Picks(s.Patterns, i.Name)
 }
 
 func (s Site) runs(a netip.Addr) bool { return a.Is4() && s.IPv4 || a.Is6() && s.IPv6 }
@@ -85,7 +65,7 @@ func (s Site) survey(list []netif.Interface, networks []netip.Prefix, current []
 		if s.isMANET(i) && i.Up {
 			v.names[i.Index] = i.Name
 			v.host.Interfaces = append(v.host.Interfaces, router.Interface{
-				Index: i.Index, MTU: i.MTU, Addrs: addrs, Cost: lookUp(s.Costs, i.Name), Bitrate: lookUp(s.Bitrates, i.Name),
+				Index: i.Index, MTU: i.MTU, Addrs: addrs, Cost: option.LookUp(s.Costs, i.Name), Bitrate: option.LookUp(s.Bitrates, i.Name),
 			})
 		}
 	}
