@@ -63,10 +63,10 @@ func BenchmarkScale(b *testing.B) {
 		topology scaleTopology
 		owners   []int
 	}{
-		{"AS1755", fromRocketfuel("as1755"), []int{10, 30, 87}},
-		{"AS1239", fromRocketfuel("as1239"), []int{10, 30, 315}},
-		{"Kdl", kdl, []int{10, 30, 754}},
-		{"2000", grown(2000), []int{10, 30}},
+		{"AS1755", fromRocketfuel("as1755"), []int{30, 87}},
+		{"AS1239", fromRocketfuel("as1239"), []int{30, 315}},
+		{"Kdl", kdl, []int{30, 754}},
+		{"2000", grown(2000), []int{30}},
 	} {
 		for _, owners := range c.owners {
 			b.Run(fmt.Sprintf("%s/owners=%d", c.name, owners), func(b *testing.B) {
