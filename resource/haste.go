@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"strconv"
 	"sync"
 	"time"
@@ -17,6 +18,9 @@ const (
 	hasteTime = 20 * time.Millisecond
 	// hasteRate and hasteBurst bound what a link that flaps takes from the planes.
 	hasteRate, hasteBurst = 2, 5
+	// idleCollector lets the heap grow for a haste. To turn collection off would wait for a
+	// cycle that is under way.
+	idleCollector = 400
 	// turn is the time slice that the process asks for. From Linux 6.12 a thread with a
 	// shorter one need not wait for a tick when it wakes. Its share stays the same.
 	turn = 500 * time.Microsecond
@@ -33,9 +37,11 @@ var hurried = unix.SchedAttr{Policy: unix.SCHED_RR, Priority: 1, Flags: unix.SCH
 type Haste struct {
 	limit *rate.Limiter
 
-	mu      sync.Mutex
-	usual   unix.SchedAttr
-	threads int
+	mu    sync.Mutex
+	usual unix.SchedAttr
+	// threads is as of the last time that the runtime had made so many.
+	threads []int
+	made    int
 	refused error
 	on      bool
 }
@@ -71,39 +77,50 @@ func (h *Haste) Refresh() {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if threads, _ := runtime.ThreadCreateProfile(nil); threads != h.threads && !h.on {
-		h.threads = threads
-		schedule(&h.usual)
+	if made, _ := runtime.ThreadCreateProfile(nil); made != h.made && !h.on {
+		h.made, h.threads = made, nil
+		entries, _ := os.ReadDir("/proc/self/task")
+		for _, e := range entries {
+			if id, err := strconv.Atoi(e.Name()); err == nil {
+				h.threads = append(h.threads, id)
+			}
+		}
+		h.schedule(&h.usual)
 	}
 }
 
-// Begin starts a moment of real-time priority, unless there have been too many.
+// Begin starts a moment of real-time priority and of little garbage collection, unless there
+// have been too many.
 func (h *Haste) Begin() {
 	if h == nil {
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.refused != nil || h.on || !h.limit.Allow() {
+	if h.on || !h.limit.Allow() {
 		return
 	}
-	h.on = true
-	_ = unix.SchedSetAttr(0, &hurried, 0) // The caller must not wait for the others.
-	schedule(&hurried)
+	if h.on = true; h.refused == nil {
+		h.schedule(&hurried)
+	}
+	percent := debug.SetGCPercent(idleCollector)
 	time.AfterFunc(hasteTime, func() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		h.on = false
-		schedule(&h.usual)
+		if h.on = false; h.refused == nil {
+			h.schedule(&h.usual)
+		}
+		debug.SetGCPercent(percent)
 	})
 }
 
 // schedule sets every thread, since a goroutine may wait for any other.
-func schedule(how *unix.SchedAttr) {
-	threads, _ := os.ReadDir("/proc/self/task")
-	for _, thread := range threads {
-		if id, err := strconv.Atoi(thread.Name()); err == nil {
-			_ = unix.SchedSetAttr(id, how, 0) // The thread has ended.
+func (h *Haste) schedule(how *unix.SchedAttr) {
+	// The id of a thread that has ended may be another process's by now.
+	pid := os.Getpid()
+	for _, id := range h.threads {
+		if unix.Tgkill(pid, id, 0) == nil {
+			_ = unix.SchedSetAttr(id, how, 0) // It has ended just now.
 		}
 	}
 }
