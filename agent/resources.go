@@ -87,7 +87,14 @@ func (l *loop) grant(p *plane, rank int) {
 		p.spare.CompareAndSwap(nil, new(make(chan struct{})))
 	}
 	if p.share != nil {
-		p.share.Set(l.cfg.Resources.Limits(p.cfg.Limits), spare)
+		need := resource.Needed
+		switch {
+		case spare && l.cfg.Repair:
+			need = resource.Idle
+		case spare:
+			need = resource.Spare
+		}
+		p.share.Set(l.cfg.Resources.Limits(p.cfg.Limits), need)
 	}
 	l.reportLimits(p)
 }

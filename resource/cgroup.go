@@ -18,9 +18,9 @@ const (
 	// cpuPeriod, in microseconds, is the longest that a plane which has used up its
 	// time must wait. It is well below any interval between hellos.
 	cpuPeriod = 20_000
-	// spareLightness divides a spare plane's weight. It has work to do just when the agent has a
+	// idleLightness divides an idle plane's weight. It has work to do just when the agent has a
 	// failure to deal with.
-	spareLightness = 32
+	idleLightness = 32
 	// emptyWait bounds the wait for killed processes to leave a cgroup.
 	emptyWait = 2 * time.Second
 )
@@ -100,12 +100,9 @@ func words(path ...string) []string {
 // hard limit on memory never shrinks, since that would kill the plane: a spare one is
 // only the first to be reclaimed from. The errors that are ignored are those of files
 // which a kernel may lack.
-func (c *cgroup) set(l Limits, spare bool) error {
+func (c *cgroup) set(l Limits, need Need) error {
 	quota, memory := strconv.Itoa(int(l.CPU*cpuPeriod)), strconv.FormatInt(l.Memory, 10)
-	parts, lighter := 1, 1
-	if spare {
-		parts, lighter = shrinkage, spareLightness
-	}
+	parts, lighter := [...]int{1, shrinkage, shrinkage}[need], [...]int{1, shrinkage, idleLightness}[need]
 	kept := strconv.FormatInt(l.Memory/int64(parts), 10)
 	if c.method == Cgroup2 {
 		_ = write(c.cpu, "cpu.max", fmt.Sprint(quota, " ", cpuPeriod))

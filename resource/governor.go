@@ -55,7 +55,7 @@ func (g *Governor) Share(plane string) *Share {
 	defer g.mu.Unlock()
 	if g.shares[plane] == nil {
 		s := &Share{governor: g, plane: plane, changed: make(chan struct{}, 1), leaders: map[int]*leader{}}
-		s.Set(Limits{}, false)
+		s.Set(Limits{}, Needed)
 		g.shares[plane] = s
 	}
 	return g.shares[plane]

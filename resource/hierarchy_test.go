@@ -79,7 +79,7 @@ func TestVersion2Files(t *testing.T) {
 
 	c, err := h.create("p")
 	must(t, err)
-	must(t, c.set(Limits{2, 4e8}.InForce(true), true))
+	must(t, c.set(Limits{2, 4e8}.InForce(true), Idle))
 	expect("p/cpu.max", "10000 20000")
 	expect("p/cpu.weight", "3")
 	expect("p/memory.max", "400000000")

@@ -32,9 +32,22 @@ type Share struct {
 	stop    chan struct{}
 }
 
+// A Need says how much the router depends on a plane just now.
+type Need uint8
+
+// The needs.
+const (
+	// Needed carries packets, or may soon.
+	Needed Need = iota
+	// Spare is covered by preferred planes, but a failure would make packets wait for it.
+	Spare
+	// Idle is spare, and repair would carry the packets after a failure.
+	Idle
+)
+
 type setting struct {
 	Limits
-	spare bool
+	Need
 }
 
 // A leader is a process that has entered, with its process group.
@@ -47,9 +60,9 @@ type leader struct {
 	killsBefore       int
 }
 
-// Set changes the limits, and says whether the plane is spare. It never waits.
-func (s *Share) Set(l Limits, spare bool) {
-	s.wanted.Store(&setting{l.InForce(spare), spare})
+// Set changes the limits, and says how far the plane is needed. It never waits.
+func (s *Share) Set(l Limits, need Need) {
+	s.wanted.Store(&setting{l.InForce(need != Needed), need})
 	s.wake()
 }
 
@@ -89,7 +102,7 @@ func (s *Share) Enter(pid int) (method Method, why error) {
 func (s *Share) open() {
 	if s.cgroup, s.why = s.governor.create(s.plane); s.why == nil {
 		wanted := s.wanted.Load()
-		if s.why = s.cgroup.set(wanted.Limits, wanted.spare); s.why != nil {
+		if s.why = s.cgroup.set(wanted.Limits, wanted.Need); s.why != nil {
 			s.governor.remove(s.cgroup)
 			s.cgroup = nil
 		}
@@ -147,13 +160,13 @@ func (s *Share) keep(stop chan struct{}) {
 func (s *Share) apply() {
 	wanted := s.wanted.Load()
 	// Version 1 refuses a limit below what is in use, where version 2 kills.
-	over := s.cgroup != nil && errors.Is(s.cgroup.set(wanted.Limits, wanted.spare), unix.EBUSY)
+	over := s.cgroup != nil && errors.Is(s.cgroup.set(wanted.Limits, wanted.Need), unix.EBUSY)
 	for pid, l := range s.leaders {
 		switch {
 		case over:
 			l.killed = true
 			_ = unix.Kill(-pid, unix.SIGKILL)
-		case l.reversible && wanted.spare:
+		case l.reversible && wanted.Need != Needed:
 			_ = renice(pid, 2*niceness)
 		case l.niced:
 			_ = renice(pid, niceness)

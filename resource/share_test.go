@@ -104,7 +104,7 @@ func (g *Governor) leftovers() (dirs []string) {
 func TestASpinningChildIsThrottled(t *testing.T) {
 	withGovernor(t, true, func(t *testing.T, g *Governor) {
 		s := g.Share("p")
-		s.Set(Limits{CPU: 0.05}, false)
+		s.Set(Limits{CPU: 0.05}, Needed)
 		pid, _ := start(t, s, `while :; do :; done & wait`, true)
 		if !slices.Contains(words(s.cgroup.cpu, "cgroup.procs"), strconv.Itoa(childOf(t, pid))) {
 			t.Error("a child from before the leader entered is outside the cgroup")
@@ -124,8 +124,9 @@ func TestACgroupShrinksAndReturns(t *testing.T) {
 		if method == Cgroup2 {
 			file, full = "cpu.weight", 100
 		}
-		for _, want := range []int{full, full / spareLightness, full} {
-			s.Set(Limits{}, want < full)
+		for _, need := range []Need{Needed, Idle, Spare, Needed} {
+			want := full / [...]int{Needed: 1, Spare: shrinkage, Idle: idleLightness}[need]
+			s.Set(Limits{}, need)
 			eventually(t, fmt.Sprint(file, " is ", want), func() bool { return words(s.cgroup.cpu, file)[0] == strconv.Itoa(want) })
 		}
 	})
@@ -141,7 +142,7 @@ func TestPriorityShrinksAndReturns(t *testing.T) {
 		own, _ := unix.Getpriority(unix.PRIO_PROCESS, os.Getpid())
 		for _, spare := range []bool{false, true, false} {
 			want := niceness
-			if s.Set(Limits{}, spare); spare && s.leaders[pid].reversible {
+			if s.Set(Limits{}, map[bool]Need{true: Spare}[spare]); spare && s.leaders[pid].reversible {
 				want *= 2
 			}
 			eventually(t, fmt.Sprint("the child is nicer by ", want), func() bool {
@@ -157,8 +158,8 @@ func TestALeakIsKilled(t *testing.T) {
 		t.Run(fmt.Sprint("cgroups=", cgroups), func(t *testing.T) {
 			withGovernor(t, cgroups, func(t *testing.T, g *Governor) {
 				modest, s := g.Share("modest"), g.Share("leaky")
-				modest.Set(Limits{Memory: 32e6}, false)
-				s.Set(Limits{Memory: 32e6}, false)
+				modest.Set(Limits{Memory: 32e6}, Needed)
+				s.Set(Limits{Memory: 32e6}, Needed)
 				bystander, _ := start(t, modest, "sleep 600", false)
 				pid, _ := start(t, s, leak, false)
 				eventually(t, "the leak is killed", func() bool { return hasEnded(pid) || cgroups && s.cgroup.kills() > 0 })
