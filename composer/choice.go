@@ -157,6 +157,9 @@ func escapes(dead paths.Path, movers ident.Group) filter {
 	return filter{near: dead.Before(dead.Last()), far: dead.Last(), movers: movers}
 }
 
+// sharesFailure reports whether a path takes the link at which a dead one ends.
+func sharesFailure(path, dead paths.Path) bool { return escapes(dead, ident.Group{}).crosses(path) }
+
 // backs returns the filter for the standby behind a route, which the kernel takes
 // with no handshake when the route's interface loses carrier.
 func backs(via adjacency.Link, movers ident.Group) filter {

@@ -76,7 +76,7 @@ func (c *Composer) approach(s *state, best candidate) {
 // route in use delivers, or the candidate has yet to hear of the link that it has lost.
 func (s *state) isPatient(next candidate) bool {
 	if s.offer.Path.IsBroken() {
-		return escapes(s.offer.Path, ident.Group{}).crosses(next.tail)
+		return sharesFailure(next.tail, s.offer.Path)
 	}
 	return isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound
 }

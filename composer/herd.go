@@ -138,10 +138,11 @@ func (c *Composer) enrol(p *headerspace.Box) {
 	if free := slices.Index(c.herds.numbered[:], nil); h.number == 0 && free >= 0 && len(h.members) >= c.settings.Herd {
 		c.herds.numbered[free], h.number, joining = h, route.Herd(free+1), h.sorted()
 	}
+	if h.number == 0 {
+		return
+	}
 	for _, dst := range joining {
-		if h.number != 0 {
-			c.out.Herding.Join = append(c.out.Herding.Join, route.Member{Herd: h.number, Dst: dst, Spare: h.spare.Hop})
-		}
+		c.out.Herding.Join = append(c.out.Herding.Join, h.member(dst))
 	}
 }
 
@@ -150,6 +151,10 @@ func (c *Composer) enrol(p *headerspace.Box) {
 func (hs *herds) hasLeft(m route.Member) bool {
 	h := hs.numbered[m.Herd-1]
 	return h == nil || h.spare.Hop != m.Spare || hs.of.At(new(headerspace.To(m.Dst))).herd != h
+}
+
+func (h *herd) member(dst netip.Prefix) route.Member {
+	return route.Member{Herd: h.number, Dst: dst, Spare: h.spare.Hop}
 }
 
 func (h *herd) sorted() []netip.Prefix {
@@ -187,7 +192,7 @@ func (c *Composer) leave(h *herd, prefix netip.Prefix) {
 		h.digest -= digestOf(prefix) // After a failure it names the herd.
 	}
 	if h.number != 0 {
-		c.out.Herding.Leave = append(c.out.Herding.Leave, route.Member{Herd: h.number, Dst: prefix, Spare: h.spare.Hop})
+		c.out.Herding.Leave = append(c.out.Herding.Leave, h.member(prefix))
 	}
 	if len(h.members) > 0 {
 		return

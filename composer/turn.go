@@ -102,7 +102,7 @@ func (c *Composer) fail(h *herd, failure paths.Path, movers ident.Group) {
 
 // follows turns a herd to its spare, whose path is tail, if that avoids the failure.
 func (c *Composer) follows(h *herd, tail paths.Path) {
-	if !h.turned.IsZero() || tail.Has(c.self) || tail.Len() >= paths.MaxRouters || escapes(h.failure, ident.Group{}).crosses(tail) || c.way(h.spare) != adjacency.Live {
+	if !h.turned.IsZero() || tail.Has(c.self) || tail.Len() >= paths.MaxRouters || sharesFailure(tail, h.failure) || c.way(h.spare) != adjacency.Live {
 		return
 	}
 	h.turned = paths.Extend(c.self, h.spare.Neighbor, tail)
@@ -125,7 +125,7 @@ func (c *Composer) hearTurn(h *herd, from ident.Router, m *wire.Turn) {
 	same := h.digest == m.Herd
 	switch {
 	case m.Path.Fate() == paths.LinkDown && from == h.via.Neighbor && !h.hasFailed():
-		if escapes(m.Path, ident.Group{}).crosses(h.path) && (same || !h.isUpstream() && !h.tail.Meets(m.Movers)) {
+		if sharesFailure(h.path, m.Path) && (same || !h.isUpstream() && !h.tail.Meets(m.Movers)) {
 			h.asker = m.Herd
 			c.fail(h, paths.Extend(c.self, from, m.Path), m.Movers)
 		}

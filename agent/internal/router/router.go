@@ -226,12 +226,15 @@ const maxHurried = 20_000
 // InAHurry reports whether the next Settle has a failure to deal with, and all that
 // follows is brief enough to go before everything else on the machine.
 func (r *Router) InAHurry() bool {
+	if !r.failing {
+		return false
+	}
 	size := r.owners.Map().Size()
 	for _, t := range r.tables {
 		rules, _ := t.Rules()
 		size += rules
 	}
-	return r.failing && size <= maxHurried
+	return size <= maxHurried
 }
 
 // Settle brings everything up to date with the inputs and the time, except for the
