@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
@@ -113,6 +114,14 @@ func (n network) awaitTrace(router, query, want string) {
 	n.eventually(func() error { return contains(summary(decode[lab.Trace](n, n.get(router, "/trace?"+query))), want) })
 }
 
+// awaitTraces is awaitTrace for both of a router's addresses.
+func (n network) awaitTraces(from, to, want string) {
+	n.t.Helper()
+	for _, f := range families {
+		n.awaitTrace(from, fmt.Sprint("dst=", n.router(to).Addr(f)), want)
+	}
+}
+
 // settle waits until, in both families, the summary of a trace holds a text and
 // the kernels do as the trace says.
 func (n network) settle(from, to, want string) {
@@ -129,6 +138,21 @@ func (n network) settle(from, to, want string) {
 			path, err := n.Path(from, to, f)
 			if delivered := trace.Outcome == "delivered"; delivered != (err == nil) || delivered && !slices.Equal(path, trace.Path) {
 				return fmt.Errorf("%v: the agent says %q, and the kernels %q (%w)", f, summary(trace), path, err)
+			}
+		}
+		return nil
+	})
+}
+
+// awaitRest waits until the agents are silent and no verdict is stale. One trace can be
+// right while other sets, planes and routers wait for a beat, so a baseline needs this.
+func (n network) awaitRest() {
+	n.t.Helper()
+	n.eventually(func() error {
+		must(n.t, n.AwaitSilence(n.ctx()))
+		for _, r := range n.Routers {
+			if lec := n.get(string(r.Name), "/lec"); strings.Contains(lec, `"stale":true`) {
+				return fmt.Errorf("verification is not over: %s", lec)
 			}
 		}
 		return nil

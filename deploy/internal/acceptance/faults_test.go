@@ -46,7 +46,7 @@ func TestFaultyPlaneLosesNoPacket(t *testing.T) {
 func TestUpstreamMovesAwayFromADeadEnd(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, diamond, lab.Settings{Hello: time.Minute, Grace: new(2 * shortGrace), NoRepair: true})
-		n.settle("a", "d", "static: a b d;")
+		n.settle("a", "d", "static: a b d; static ok;")
 		tr := n.traffic("a", "d")
 		n.steer("b", "backup", "d", "")
 		n.steer("a", "backup", "d", "c")
@@ -114,7 +114,7 @@ func TestSilentCutIsRoutedRound(t *testing.T) {
 func TestStandbyNeedsNoAgent(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, diamond, lab.Settings{Hello: time.Minute})
-		n.settle("a", "d", "static: a b d;")
+		n.settle("a", "d", "static: a b d; static ok;")
 		for _, f := range families {
 			n.awaitText("a", fmt.Sprint("/trace?dst=", n.router("d").Addr(f)), `"standby":{"neighbor":"c"`)
 		}

@@ -47,13 +47,7 @@ func TestBadFramesAreCountedAndChangeNothing(t *testing.T) {
 		n.reload("a", func(c *lab.Config) { c.Prefixes = c.Prefixes[:2] })
 		n.awaitTrace("b", "dst=192.0.2.1", "dropped")
 		n.settle("b", "a", "delivered by static: b a; static ok; backup ok;")
-
-		n.eventually(func() error {
-			if lec := n.get("b", "/lec"); strings.Contains(lec, `"stale":true`) {
-				return fmt.Errorf("verification is not over: %s", lec)
-			}
-			return nil
-		})
+		n.awaitRest()
 
 		state := func() string {
 			return n.installed("b") + n.get("b", "/lec") + n.get("b", "/assignments") + n.get("b", "/events") + n.get("b", "/healthz")

@@ -13,6 +13,8 @@ func TestManyPrefixesLeaveALinkAsAHerd(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n, prefixes := up(t, diamond, lab.Settings{}), scattered(600)
 		n.spread(prefixes, true)
+		// A herd that is whole may yet be scattered by a handshake.
+		n.awaitRest()
 		for _, r := range []string{"a", "b"} {
 			n.awaitMetric(r, "herded_prefixes", float64(len(prefixes)+1))
 		}

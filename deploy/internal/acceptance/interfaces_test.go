@@ -101,6 +101,11 @@ func TestParallelLinks(t *testing.T) {
 			_, err := n.Cut(span)
 			must(t, err)
 			n.reaches("a", "b", c.left)
+			// Until the agent has left the link too, the kernel would return to it with the carrier.
+			n.awaitNeighbors("a", "b@"+c.left)
+			for _, f := range families {
+				n.awaitText("a", fmt.Sprint("/trace?dst=", n.router("b").Addr(f)), fmt.Sprintf(`"via":{"neighbor":"b","interface":%q`, c.left))
+			}
 			tr := n.traffic("a", "b")
 			_, err = n.Mend(span)
 			must(t, err)
@@ -141,12 +146,12 @@ func TestRoutersShareABridge(t *testing.T) {
 			n.ip("z", "link set port%s master bridge0", r)
 		}
 		n.awaitNeighbors("a", "b@eth9", "c@eth9", "x@eth1")
-		query := "dst=" + n.router("c").Address.String()
 
 		// The packets leave b by the interface that they came in by.
 		n.propose("a", "c", "b")
 		n.propose("b", "c", "c")
-		n.awaitTrace("a", query, "delivered by feed: a b c; feed ok;")
+		n.awaitTraces("a", "c", "delivered by feed: a b c; feed ok;")
+		n.awaitRest()
 		n.reaches("a", "c", "eth9")
 		tr := n.traffic("a", "c")
 		for _, f := range families {
@@ -154,10 +159,10 @@ func TestRoutersShareABridge(t *testing.T) {
 			must(t, contains(n.ip("a", "route get %v", n.router("c").Addr(f)), " "+trace.Via.Gateway+" dev eth9"))
 		}
 		n.propose("a", "c", "c")
-		n.awaitTrace("a", query, "delivered by feed: a c; feed ok;")
+		n.awaitTraces("a", "c", "delivered by feed: a c; feed ok;")
 		// An interface alone does not say which of its routers is meant.
 		n.propose("a", "c", "dev eth9")
-		n.awaitTrace("a", query, "feed black-hole;")
+		n.awaitTraces("a", "c", "feed black-hole;")
 		tr.lostNothing()
 	})
 }

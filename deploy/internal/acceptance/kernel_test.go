@@ -136,6 +136,7 @@ func TestDeletedRoutesAndRulesComeBack(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, "a b\n", lab.Settings{})
 		n.settle("a", "b", "static: a b;")
+		n.awaitRest()
 		want := n.installed("a")
 		for _, family := range []string{"-4", "-6"} {
 			for _, damage := range []string{"route flush table 7181", "rule del priority 7181"} {

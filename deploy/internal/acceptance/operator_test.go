@@ -17,6 +17,7 @@ func TestHTTPRoutes(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, diamond, lab.Settings{})
 		n.settle("a", "d", "static: a b d; static ok; backup ok;")
+		n.awaitRest()
 		ask := func(method, path string) (int, string) {
 			t.Helper()
 			request, err := http.NewRequestWithContext(n.ctx(), method, "http://127.0.0.1:7181"+path, nil)

@@ -14,6 +14,8 @@ import (
 func TestTwoPortsTakeDifferentPlanes(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, diamond, lab.Settings{})
+		// Until static is verified, any next hop of the feed comes first.
+		n.settle("a", "d", "static: a b d; static ok;")
 		n.preferFeed()
 		for _, f := range families {
 			dst := n.router("d").Addr(f)

@@ -20,7 +20,7 @@ func TestFadingLinkIsLeftBeforeItDies(t *testing.T) {
 				for _, r := range n.Routers {
 					n.reload(string(r.Name), func(c *lab.Config) { c.LinkQuality.Predict = &predict })
 				}
-				n.settle("a", "d", "delivered by static: a b d;")
+				n.settle("a", "d", "delivered by static: a b d; static ok;")
 				stream, err := probe.Start(n.ctx(), n.Lab, "a", "d", probe.Options{Rate: 5000})
 				must(t, err)
 				t.Cleanup(func() { _, _ = stream.Stop() })
@@ -57,7 +57,7 @@ func TestLinkThatDropsOnlyResolutionIsLeftAndReturns(t *testing.T) {
 						t.Fatal(o.stderr)
 					}
 				}
-				n.settle("a", "d", "delivered by static: a b d;")
+				n.settle("a", "d", "delivered by static: a b d; static ok;")
 				stream, err := probe.Start(n.ctx(), n.Lab, "a", "d", probe.Options{Family: f, Rate: 100})
 				must(t, err)
 				t.Cleanup(func() { _, _ = stream.Stop() })
@@ -95,21 +95,42 @@ func TestWeakLinkThatIsTheOnlyWayIsUsed(t *testing.T) {
 	})
 }
 
+// awaitDirect waits until every plane of a router goes straight to a neighbour.
+func (n network) awaitDirect(router, neighbor string) {
+	n.t.Helper()
+	for _, f := range families {
+		n.eventually(func() error {
+			trace, err := n.Trace(n.ctx(), router, neighbor, f)
+			for _, p := range trace.Planes {
+				if p.Verdict != "ok" || len(p.Path) != 2 {
+					return fmt.Errorf("from %s to %s in %v: %+v", router, neighbor, f, p)
+				}
+			}
+			return err
+		})
+	}
+}
+
 func TestCutIsNotToldToThoseItDoesNotTouch(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, "paper", lab.Settings{Planes: []string{"sdn", "olsr"}})
-		n.awaitTrace("a", "dst="+n.router("h").Address.String(), "d g h; sdn ok; olsr ok;")
+		// A plane delivers before it knows every link, and may find the last after a silence.
+		for _, l := range n.Links {
+			n.awaitDirect(string(l.A), string(l.B))
+			n.awaitDirect(string(l.B), string(l.A))
+		}
+		n.settle("a", "h", "d g h; sdn ok; olsr ok;")
 		// j has no neighbour but e.
 		overEJ := func() [2]float64 {
 			return [2]float64{n.metric("j", "messages_received_total"), n.metric("j", "messages_sent_total")}
 		}
-		must(t, n.AwaitSilence(n.ctx()))
+		n.awaitRest()
 		before := overEJ()
 
 		n.cut("g", "d")
 		n.settle("a", "h", "d f g h; sdn ok; olsr ok;")
 		n.reaches("a", "h", "")
-		must(t, n.AwaitSilence(n.ctx()))
+		n.awaitRest()
 		if after := overEJ(); after != before {
 			t.Errorf("j had received and sent %v messages, and now %v", before, after)
 		}
@@ -122,6 +143,7 @@ func TestMediumRoutesThroughTheMiddle(t *testing.T) {
 		n.awaitNeighbors("r1", "r2@eth1")
 		n.awaitNeighbors("r2", "r1@eth1", "r3@eth1")
 		n.settle("r1", "r3", "delivered by olsr: r1 r2 r3;")
+		n.settle("r3", "r1", "delivered by olsr: r3 r2 r1;")
 		n.traffic("r3", "r1").lostNothing()
 	})
 }

@@ -49,6 +49,8 @@ func TestReloadChangesPreferenceAndPrefixes(t *testing.T) {
 		must(t, n.PutRoute("a", "static", extra, "b"))
 		n.own("b", extra)
 		n.arrives("a", "b", netip.AddrPortFrom(extra.Addr(), 9), "")
+		// The trace lags the kernel, and said "dropped" before the prefix came too.
+		n.awaitTrace("a", "dst=192.0.2.1", "delivered")
 		n.reload("b", func(c *lab.Config) { c.Prefixes = c.Prefixes[:2] })
 		n.awaitTrace("a", "dst=192.0.2.1", "dropped")
 		if left := n.installed("a"); strings.Contains(left, "192.0.2.1") {
@@ -62,6 +64,7 @@ func TestBadReloadChangesNothing(t *testing.T) {
 	isolate(t, func(t *testing.T) {
 		n := up(t, "a b\n", lab.Settings{})
 		n.settle("a", "b", "static: a b;")
+		n.awaitRest()
 		file, installed, tr := n.router("a").Config, n.installed("a"), n.traffic("a", "b")
 		good, err := os.ReadFile(file)
 		must(t, err)

@@ -174,6 +174,7 @@ func TestBackupControllerIsASecondPlane(t *testing.T) {
 		tr := n.traffic("a", "d")
 		n.steer("a", "sdn", "d", "")
 		n.settle("a", "d", "; sdn black-hole; second ok;")
+		n.settle("a", "d", "delivered by second") // The route follows the verdict by a handshake.
 		tr.lostNothing()
 
 		// With the primary frozen, the backup alone routes round a cut.
