@@ -16,12 +16,7 @@ import (
 	"github.com/magnalium/magnalium/internal/rtnl"
 )
 
-const (
-	// deletionLag is the wait for the second half of `ip neigh del` or `flush`,
-	// which mark an entry as failed just before they delete it.
-	deletionLag    = 10 * time.Millisecond
-	maxNeighEvents = 1024
-)
+const maxNeighEvents = 1024
 
 type entry struct {
 	link ident.IfIndex
@@ -48,7 +43,8 @@ func (o outcomes) note(m rtnl.Message) {
 	addr, ok := netip.AddrFromSlice(n.IP)
 	switch e := (entry{ident.IfIndex(n.LinkIndex), addr}); {
 	case !ok:
-	case m.Type == unix.RTM_DELNEIGH:
+	// `ip neigh del` and `flush` mark an entry as failed just before they delete it.
+	case m.Type == unix.RTM_DELNEIGH, n.State == unix.NUD_FAILED && m.From != 0:
 		delete(o, e)
 	case n.State&concluded != 0:
 		o[e] = n
@@ -61,10 +57,6 @@ func (p *Port) watchResolution(ctx context.Context, events *rtnl.Subscription) {
 	for {
 		seen := outcomes{}
 		err := events.Receive(time.Time{}, maxNeighEvents, seen.note)
-		if err == nil && len(seen) > 0 {
-			time.Sleep(deletionLag)
-			err = events.Poll(maxNeighEvents, seen.note)
-		}
 		switch {
 		case ctx.Err() != nil:
 			return

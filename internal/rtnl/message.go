@@ -56,7 +56,9 @@ func (f Family) isIP() bool { return f == IPv4 || f == IPv6 }
 type Message struct {
 	Type, Flags uint16
 	seq         uint32
-	Body        []byte
+	// From is the port whose request caused an event, where the kernel says, or else zero.
+	From uint32
+	Body []byte
 }
 
 func align(n int) int { return (n + 3) &^ 3 }
@@ -71,7 +73,7 @@ func split(b []byte, visit func(Message)) error {
 		if n < unix.SizeofNlMsghdr || n > len(b) {
 			return errMalformed
 		}
-		visit(Message{native.Uint16(b[4:]), native.Uint16(b[6:]), native.Uint32(b[8:]), b[unix.SizeofNlMsghdr:n]})
+		visit(Message{native.Uint16(b[4:]), native.Uint16(b[6:]), native.Uint32(b[8:]), native.Uint32(b[12:]), b[unix.SizeofNlMsghdr:n]})
 		b = b[min(align(n), len(b)):]
 	}
 	return nil
