@@ -129,7 +129,7 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 	logged, reaped := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(logged)
-		out.copy(r)
+		out.copy(&outputPipe{file: r})
 	}()
 	go func() {
 		defer close(reaped)

@@ -5,8 +5,11 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"os"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -15,6 +18,25 @@ const (
 	outputLines  = 200
 	outputPeriod = 10 * time.Second
 )
+
+// An outputPipe ends at its file's deadline, but only after what it holds by then, since
+// the reader may have been held up.
+type outputPipe struct {
+	file *os.File
+	rest io.Reader
+}
+
+func (p *outputPipe) Read(b []byte) (int, error) {
+	if p.rest == nil {
+		if n, err := p.file.Read(b); !errors.Is(err, os.ErrDeadlineExceeded) {
+			return n, err
+		}
+		held, _ := unix.IoctlGetUint32(int(p.file.Fd()), unix.TIOCINQ)
+		_ = p.file.SetReadDeadline(time.Time{})
+		p.rest = io.LimitReader(p.file, int64(held))
+	}
+	return p.rest.Read(b)
+}
 
 // An outputLog logs a program's output line by line, at a bounded rate.
 type outputLog struct {

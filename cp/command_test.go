@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"os/exec"
@@ -116,6 +117,20 @@ func TestCommandBackOff(t *testing.T) {
 	waits = append(waits, nextBackOff(maxBackOff, healthyRun))
 	if got := fmt.Sprint(waits); got != "[100ms 200ms 400ms 800ms 1.6s 3.2s 6.4s 12.8s 25.6s 30s 30s 100ms]" {
 		t.Error(got)
+	}
+}
+
+func TestCommandOutputIsReadThoughItsDeadlineHasPassed(t *testing.T) {
+	r, w, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer r.Close()
+	defer w.Close()
+	fmt.Fprint(w, "last")
+	_ = r.SetReadDeadline(time.Now())
+	if got, err := io.ReadAll(&outputPipe{file: r}); string(got) != "last" || err != nil {
+		t.Errorf("read %q, %v", got, err)
 	}
 }
 
