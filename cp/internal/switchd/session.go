@@ -111,9 +111,11 @@ func (d *daemon) write(ctx context.Context, id datapath.ConnID, s *session) erro
 	var buf []byte
 	flush := func() error {
 		d.mu.Lock()
-		if !s.finished {
-			_ = s.conn.SetWriteDeadline(time.Now().Add(writeWait))
+		wait := writeWait
+		if s.finished {
+			wait = lastWait
 		}
+		_ = s.conn.SetWriteDeadline(time.Now().Add(wait))
 		d.mu.Unlock()
 		_, err := s.conn.Write(buf)
 		buf = buf[:0]
