@@ -31,15 +31,21 @@ func listenAs(t *testing.T, controller netip.AddrPort) (l *net.TCPListener) {
 	return l
 }
 
-// acceptLeaf returns the next connection that has crossed a link.
-func acceptLeaf(t *testing.T, l net.Listener) *peer {
+// acceptFrom returns the next connection on which the switch with an address says hello.
+// Its attempts overlap, and it closes all but one unused.
+func acceptFrom(t *testing.T, l net.Listener, address netip.Addr) *peer {
+	hello, _ := openflow.Append(nil, 0, openflow.NewHello())
 	for {
 		conn, err := l.Accept()
 		must(t, err)
-		if !conn.RemoteAddr().(*net.TCPAddr).IP.Equal(l.Addr().(*net.TCPAddr).IP) {
+		t.Cleanup(func() { conn.Close() })
+		if conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap() != address {
+			continue
+		}
+		must(t, conn.SetDeadline(time.Now().Add(rtnltest.Patience)))
+		if _, err := io.ReadFull(conn, hello); err == nil {
 			return newPeer(t, conn)
 		}
-		t.Cleanup(func() { conn.Close() })
 	}
 }
 
@@ -71,10 +77,15 @@ func TestChannelSurvivesASilentCutAndRestartsOfTheRoot(t *testing.T) {
 		}
 		root.wire("eth1", leaf)
 		root.wire("eth2", leaf)
-		options := sdn.SwitchOptions{Name: "root", Controller: controller, Address: controller.Addr()}
+		// The leaf waits twenty hellos for a silent controller, which must cover the restarts.
+		const hello = 500 * time.Millisecond
+		options := sdn.SwitchOptions{Name: "root", Controller: controller, Address: controller.Addr(), Hello: hello}
 		first := root.start(options)
-		leaf.start(sdn.SwitchOptions{Name: "leaf", Controller: controller})
-		p := acceptLeaf(t, listenAs(t, controller))
+		// A root that dials has its ports. It must hear the leaf on one before it can miss it.
+		l := listenAs(t, controller)
+		acceptFrom(t, l, controller.Addr())
+		leaf.start(sdn.SwitchOptions{Name: "leaf", Controller: controller, Hello: hello})
+		p := acceptFrom(t, l, inband.DefaultAddress("leaf", controller))
 		own := openflow.Match{openflow.InPort(openflow.PortLocal), openflow.EthType(openflow.EtherIPv4), openflow.Host(openflow.FieldIPv4Dst, controller.Addr())}
 		p.send(openflow.NewFlowMod(openflow.FlowAdd, 1, own, openflow.Output{Port: 1}), openflow.BarrierRequest{})
 		next[openflow.BarrierReply](p)
@@ -126,7 +137,7 @@ func TestTwoPlanesSideBySideWithManyPrefixes(t *testing.T) {
 			last = leaf.start(sdn.SwitchOptions{Name: "leaf", Controller: plane, Hello: time.Second, AttachFile: file, Weights: []string{"eth2=3", "7"}})
 			// The switch becomes the root when its router is given the address.
 			root.run("ip address add " + plane.Addr().String() + "/32 dev lo")
-			p = acceptLeaf(t, listenAs(t, plane))
+			p = acceptFrom(t, listenAs(t, plane), inband.DefaultAddress("leaf", plane))
 			if id := identify(p); !slices.Equal(id.Prefixes, prefixes) || id.Address != inband.DefaultAddress("leaf", plane) || id.Weights[1] != 7 {
 				t.Errorf("%v has %d prefixes and the weights %v", id.Address, len(id.Prefixes), id.Weights)
 			}

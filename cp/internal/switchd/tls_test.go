@@ -61,10 +61,17 @@ func TestTLSAdmitsOnlyTheRightPeers(t *testing.T) {
 		answer := func(files secret.TLSFiles) (*tls.Conn, error) {
 			config, err := files.Server()
 			must(t, err)
-			plain, err := l.Accept()
-			must(t, err)
-			conn := tls.Server(plain, config)
-			return conn, conn.Handshake()
+			// The switch's attempts overlap, and it closes all but one unused.
+			used := false
+			config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { used = true; return nil, nil }
+			for {
+				plain, err := l.Accept()
+				must(t, err)
+				conn := tls.Server(plain, config)
+				if err := conn.Handshake(); used {
+					return conn, err
+				}
+			}
 		}
 		for _, wrong := range []secret.TLSFiles{stranger, issue(t, "elsewhere", authority, net.IP{10, 0, 0, 1}).files} {
 			if _, err := answer(wrong); err == nil {
