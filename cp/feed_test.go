@@ -229,6 +229,10 @@ func dialFeed(t *testing.T, path, text string) net.Conn {
 	}
 	t.Cleanup(func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(feedPatience))
+	// Even an empty write fails if the feed has already refused the client.
+	if text == "" {
+		return conn
+	}
 	if _, err := io.WriteString(conn, text); err != nil {
 		t.Fatal(err)
 	}

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/vishvananda/netlink"
@@ -31,9 +32,12 @@ type tableView struct {
 	status   Status
 	stop     func()
 	barriers int
+	// offered counts the updates, with one that is stalled.
+	offered atomic.Int32
 }
 
 func (v *tableView) Update(u fib.Update) {
+	v.offered.Add(1)
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.updates = append(v.updates, u); u.Replace {
@@ -293,14 +297,23 @@ func TestTableDumpsAgainAfterENOBUFSFrom50000Routes(t *testing.T) {
 		gone := tableTyped("10.1.0.0/16", unix.RTN_BLACKHOLE, 0)
 		v := viewTable(t, fib.MaxRules)
 		v.mu.Lock()
+		unlock := sync.OnceFunc(v.mu.Unlock)
+		defer unlock()
 		tableAdd(t, gone)
+		// A source that stalled later could have dumped nearly all, and need no Replace.
+		nettest.Eventually(t, rtnltest.Patience, func() error {
+			if v.offered.Load() < 2 {
+				return errors.New("the source has not stalled")
+			}
+			return nil
+		})
 		tableWrite(t, func(w *rtnl.Writer) {
 			for n := range 50_000 {
 				w.ReplaceRoute(&rtnl.Route{Dst: rtnltest.Host(n), Table: testTable, Type: unix.RTN_BLACKHOLE})
 			}
 		})
 		rtnltest.Must(t, netlink.RouteDel(gone))
-		v.mu.Unlock()
+		unlock()
 		v.until(t, "every route, from a dump", func() bool {
 			return len(v.rules) == 50_000 && v.rules["10.1.0.0/16"] == "" && v.updates[len(v.updates)-1].Replace
 		})

@@ -13,6 +13,9 @@ func (r *rig) member(herd route.Herd) []route.Member {
 
 func TestAHerdTakesItsSpareOnlyWhileItIsTurned(t *testing.T) {
 	inEachFamily(t, func(t *testing.T, r *rig) {
+		// Two audits at once would each undo the other's marks.
+		r.rest(t)
+		restored := r.Status().Restored
 		// The index must not jump over the herd, and a selector outranks it.
 		r.set(match(r.cover), r.forward(r.a))
 		r.set(match(r.dst), r.forward(r.a))
@@ -39,7 +42,7 @@ func TestAHerdTakesItsSpareOnlyWhileItIsTurned(t *testing.T) {
 			expect(t, match(r.dst), "a")
 			awaitState(t, before)
 		}
-		if s := r.Status(); s.Restored > 0 || !healthy(s) {
+		if s := r.Status(); s.Restored > restored || !healthy(s) {
 			t.Errorf("status %+v", s)
 		}
 	})

@@ -90,6 +90,7 @@ func TestFlushedTableIsRestoredThroughENOBUFSWhileApplyCarriesOn(t *testing.T) {
 		const count = 25_000
 		r.Apply(hosts(count, rtnltest.Host, r.forward(r.a)))
 		r.rest(t)
+		before := r.Status().Restored
 		w, err := rtnl.NewWriter()
 		must(t, err)
 		defer w.Close()
@@ -104,7 +105,7 @@ func TestFlushedTableIsRestoredThroughENOBUFSWhileApplyCarriesOn(t *testing.T) {
 			r.set(match(r.dst), r.forward(r.b, r.a))
 			expect(t, match(r.dst), "b")
 			r.set(match(r.dst), route.Entry{})
-			if s := r.Status(); s.Restored < 2*count {
+			if s := r.Status(); s.Restored-before < 2*count {
 				return fmt.Errorf("%+v", s)
 			}
 			return nil

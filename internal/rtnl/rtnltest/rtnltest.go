@@ -80,6 +80,9 @@ func (w Wire) SetCarrier(t testing.TB, on bool) {
 		}
 		return err
 	})
+	// Asking for a link makes the kernel act on its carrier, and announce that, now.
+	_, err := netlink.LinkByIndex(w.Far.Attrs().Index)
+	Must(t, err)
 }
 
 // Net parses a prefix, keeping its host bits.
