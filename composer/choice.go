@@ -61,11 +61,24 @@ func (c *Composer) choose(q question, allowed filter) (candidate, bool) {
 	return r.best, r.best.IsValid()
 }
 
+// around is choose for a way round the link to far. The whole of that router may have
+// failed, so a way that passes it comes after any that is as sound and does not.
+func (c *Composer) around(q question, allowed filter, far ident.Router) (candidate, bool) {
+	next, ok := c.choose(q, allowed)
+	if ok && next.Neighbor != far && !q.owners.Has(far) && next.tail.Has(far) {
+		allowed.movers = allowed.movers.With(far)
+		if clear, ok := c.choose(q, allowed); ok && clear.weakness <= next.weakness {
+			return clear, true
+		}
+	}
+	return next, ok
+}
+
 // best is choose for a handshake. An offer that crosses the link at which our own path
 // has failed is probably out of date, and comes last.
 func (c *Composer) best(q question) (candidate, bool) {
 	if path := q.state.offer.Path; path.IsBroken() {
-		if best, ok := c.choose(q, escapes(path, ident.Group{})); ok {
+		if best, ok := c.around(q, escapes(path, ident.Group{}), path.Last()); ok {
 			return best, true
 		}
 	}

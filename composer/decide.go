@@ -44,7 +44,10 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 		s.drop(wire.Offer{})
 	}
 	if s.offer.Path.Fate() == paths.LinkDown {
-		if next, ok := c.choose(q, escapes(s.offer.Path, s.offer.Movers)); ok {
+		if next, ok := c.around(q, escapes(s.offer.Path, s.offer.Movers), s.offer.Path.Last()); ok {
+			if s.fled = (paths.Path{}); !q.owners.Has(s.offer.Path.Last()) {
+				s.fled = s.offer.Path
+			}
 			c.adopt(s, next)
 			s.confirmed = false
 			if c.isCalm() && (!s.standby.IsValid() || s.standby == s.via) {
@@ -77,7 +80,7 @@ func (c *Composer) decide(p *headerspace.Box, s *state) {
 	case !s.via.IsValid():
 		s.standby = adjacency.Link{}
 	case s.inherited == 0:
-		standby, _ := c.choose(q, backs(s.via, s.movers))
+		standby, _ := c.around(q, backs(s.via, s.movers), s.via.Neighbor)
 		s.standby = standby.Link
 	}
 }
@@ -105,6 +108,10 @@ func (c *Composer) follow(p *headerspace.Box, s *state) {
 		s.offer = wire.Offer{Path: paths.Broken(paths.Silent, c.self, s.via.Neighbor)}
 	}
 
+	if s.findsDead() {
+		s.offer = wire.Offer{Path: s.fled, Movers: s.offer.Movers.Union(s.movers).With(s.fled.Last())}
+	}
+
 	switch fate := s.offer.Path.Fate(); {
 	case fate == paths.LinkDown:
 		s.drop(s.offer)
@@ -114,8 +121,24 @@ func (c *Composer) follow(p *headerspace.Box, s *state) {
 	}
 }
 
+// findsDead reports whether the way round a failed link has shown that the router beyond
+// has lost another. The neighbours of a dead router end at it, or turn to each other.
+func (s *state) findsDead() bool {
+	now, far := s.offer.Path, s.fled.Last()
+	return !s.fled.IsZero() && (now.Fate() == paths.Loop || now.Fate() == paths.LinkDown && now.Last() == far && now.Before(far) != s.fled.Before(far))
+}
+
+// deadRouter returns the router that an offer takes for dead, if any. It is named among
+// the movers, since no offer that passes it is to be trusted either.
+func deadRouter(o wire.Offer) ident.Router {
+	if o.Path.Fate() == paths.LinkDown && o.Movers.Has(o.Path.Last()) {
+		return o.Path.Last()
+	}
+	return ""
+}
+
 func (s *state) drop(offer wire.Offer) {
-	s.step, s.plane, s.via, s.offer = Drop, "", adjacency.Link{}, offer
+	s.step, s.plane, s.via, s.offer, s.fled = Drop, "", adjacency.Link{}, offer, paths.Path{}
 }
 
 func (c *Composer) adopt(s *state, next candidate) {

@@ -44,9 +44,12 @@ type signpost struct {
 // detour serves only those who pass it, and the rest need a plane to find a new way.
 func (c *Composer) tellUpstream(p *headerspace.Box, s *state) bool {
 	var upstream ident.Router
-	repairs, nearest := c.settings.Repair && s.proven, 0
+	repairs, nearest, link := c.settings.Repair && s.proven, 0, s.offer.Path.Len()-2
+	if deadRouter(s.offer) != "" {
+		link++ // A way round the link that leaves a router goes round that router.
+	}
 	for _, l := range c.neighbors.Links(p.Family()) {
-		hops, o := c.detours.heard.At(l.Neighbor, p).Hops(s.offer.Path.Len()-2), c.offers.At(l.Neighbor, p)
+		hops, o := c.detours.heard.At(l.Neighbor, p).Hops(link), c.offers.At(l.Neighbor, p)
 		switch {
 		case hops == 0 || !isOpen(o) || o.Path.After(l.Neighbor) != c.self:
 		case !repairs:

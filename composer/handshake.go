@@ -55,7 +55,7 @@ func (c *Composer) approach(s *state, best candidate) {
 	case s.probe.answered:
 		c.noteMovers(s, c.followers(s))
 		c.adopt(s, best)
-		s.confirmed, s.probe = true, probe{}
+		s.confirmed, s.fled, s.probe = true, paths.Path{}, probe{}
 		return
 	case s.probe.waits:
 	case !s.probe.due.reached(c.now):
@@ -76,7 +76,8 @@ func (c *Composer) approach(s *state, best candidate) {
 // route in use delivers, or the candidate has yet to hear of the link that it has lost.
 func (s *state) isPatient(next candidate) bool {
 	if s.offer.Path.IsBroken() {
-		return sharesFailure(next.tail, s.offer.Path)
+		dead := deadRouter(s.offer)
+		return sharesFailure(next.tail, s.offer.Path) || dead != "" && next.tail.Has(dead)
 	}
 	return isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound
 }

@@ -36,6 +36,8 @@ type state struct {
 
 	// confirmed is false from an immediate switch until a probe has passed.
 	confirmed bool
+	// fled is until then the path that had failed, unless it did so at an owner.
+	fled paths.Path
 	// withdrawn is set from when there is no candidate until one is adopted. If the
 	// mere prospect of one revived the offer, two routers that propose each other
 	// would revive theirs in turn for ever.
