@@ -1,6 +1,7 @@
 package cp
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"log/slog"
@@ -39,6 +40,8 @@ type Command struct {
 	Log *slog.Logger
 	// HangUp has SIGHUP sent to the program for each value. One that comes while the
 	// program is not running is dropped, since its next start reads everything anyway.
+	// One that comes before its first output waits for that, or until it has run for
+	// 10 s, since the signal would end a program that has no handler yet.
 	HangUp <-chan struct{}
 }
 
@@ -127,9 +130,14 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 		return err
 	}
 	logged, reaped := make(chan struct{}), make(chan struct{})
+	begun := time.NewTimer(healthyRun)
 	go func() {
 		defer close(logged)
-		out.copy(&outputPipe{file: r})
+		output := bufio.NewReaderSize(&outputPipe{file: r}, maxOutputLine)
+		if _, err := output.Peek(1); err == nil {
+			begun.Reset(0)
+		}
+		out.copy(output)
 	}()
 	go func() {
 		defer close(reaped)
@@ -138,9 +146,12 @@ func (c Command) runOnce(ctx context.Context, out *outputLog, started func(pid i
 	group := -cmd.Process.Pid
 	started(cmd.Process.Pid)
 
+	var hangUp <-chan struct{}
 	for running := true; running; {
 		select {
-		case <-c.HangUp:
+		case <-begun.C:
+			hangUp = c.HangUp
+		case <-hangUp:
 			_ = cmd.Process.Signal(syscall.SIGHUP)
 		case <-reaped:
 			running = false

@@ -53,6 +53,23 @@ func TestCommandRestartsAndLogs(t *testing.T) {
 	}
 }
 
+func TestCommandHoldsAHangUpUntilTheProgramHasSpoken(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	const slowToStart = `sleep 0.2; trap "exit 7" HUP; echo ready; while sleep 0.01; do :; done`
+	hangUp, exit := make(chan struct{}, 1), ""
+	Command{Argv: []string{"sh", "-c", slowToStart}, Log: slog.New(slog.DiscardHandler), HangUp: hangUp}.Run(ctx, func(p Process) {
+		if exit = p.LastExit; p.PID == 0 {
+			cancel()
+		} else {
+			hangUp <- struct{}{}
+		}
+	})
+	if exit != "exit status 7" {
+		t.Errorf("it ended with %s", exit)
+	}
+}
+
 func TestCommandWaitsForAMissingProgram(t *testing.T) {
 	program := filepath.Join(t.TempDir(), "late")
 	reports, _ := superviseUntil(t, func(p Process) bool {

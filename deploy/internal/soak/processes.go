@@ -110,14 +110,7 @@ func (p *processes) revive(ctx context.Context, r role) error {
 			return err
 		}
 	}
-	if err := p.adopt(ctx, r.router); err != nil || r.router != p.lab.Controller.Router {
-		return err
-	}
-	// A reload is passed on to the controller as SIGHUP, which ends a program that has only just begun.
-	return lab.Await(ctx, func() error {
-		_, err := p.lab.AskController(ctx, "/metrics")
-		return err
-	})
+	return p.adopt(ctx, r.router)
 }
 
 // check fails if a log tells of a crash, or a process has ended that was not killed.
