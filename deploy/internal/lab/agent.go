@@ -64,19 +64,25 @@ func (l *Lab) service() service {
 
 func (l *Lab) agentArgs(r Router) []string { return []string{"--config", l.file(r, configFile)} }
 
-// spawn starts an agent that shares no session, folder or pipe with this
-// process. If it ends while this process lives, ended gets the reason.
-func (l *Lab) spawn(r Router, ended func(error)) error {
+// launch has start run a program on a router, sharing no session, folder or pipe with
+// this process.
+func (l *Lab) launch(r Router, start func(*exec.Cmd) error, program string, args ...string) (*exec.Cmd, error) {
 	log, err := os.OpenFile(l.file(r, logFile), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o644)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer log.Close()
-	s := l.service()
-	cmd := exec.Command(l.Binary(), append([]string{s.command}, s.args(l, r)...)...)
+	cmd := exec.Command(program, args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if err := l.Do(string(r.Name), func() error { return l.startThriftily(cmd) }); err != nil {
+	return cmd, l.Do(string(r.Name), func() error { return start(cmd) })
+}
+
+// spawn starts an agent. If it ends while this process lives, ended gets the reason.
+func (l *Lab) spawn(r Router, ended func(error)) error {
+	s := l.service()
+	cmd, err := l.launch(r, l.startThriftily, l.Binary(), append([]string{s.command}, s.args(l, r)...)...)
+	if err != nil {
 		return fmt.Errorf("starting the %s of %s: %w", s.command, r.Name, err)
 	}
 	// Until it is waited for, the PID is this child's even if it has ended.

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
-	"syscall"
 
 	"github.com/magnalium/magnalium/deploy/internal/namespace"
 )
@@ -58,15 +57,8 @@ func forward() error {
 
 // start runs a program on a router until the lab goes down.
 func (l *Lab) start(r Router, program string, args ...string) error {
-	log, err := os.OpenFile(l.file(r, logFile), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o644)
+	cmd, err := l.launch(r, (*exec.Cmd).Start, program, args...)
 	if err != nil {
-		return err
-	}
-	defer log.Close()
-	cmd := exec.Command(program, args...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if err := l.Do(string(r.Name), cmd.Start); err != nil {
 		return fmt.Errorf("starting %s on %s: %w", program, r.Name, err)
 	}
 	go func() { _ = cmd.Wait() }() // Its log has the reason, and the routes will show it.
