@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
@@ -66,7 +65,7 @@ type Waypoint struct {
 
 // police reloads every agent with the waypoint, and waits until they all have it.
 func police(ctx context.Context, l *lab.Lab) error {
-	src, dst, err := l.Pair(source, sink)
+	dst, err := l.Router(sink)
 	if err != nil {
 		return err
 	}
@@ -74,25 +73,11 @@ func police(ctx context.Context, l *lab.Lab) error {
 		Name: "inspect", From: []ident.Router{source}, Match: lab.Match{Dst: []netip.Prefix{dst.Prefix(lab.IPv4)}}, Via: []ident.Router{waypoint},
 	}
 	for _, r := range l.Routers {
-		name := string(r.Name)
-		if err := l.Configure(name, func(c *lab.Config) { c.Policy = []lab.Requirement{inspect} }); err != nil {
-			return err
-		}
-		if err := l.SignalAgent(name, syscall.SIGHUP); err != nil {
-			return err
-		}
-		err := lab.Await(ctx, func() error {
-			trace, err := l.TracePacket(ctx, name, lab.Packet{Src: src.Address, Dst: dst.Address})
-			if err == nil && len(trace.Requirements) == 0 {
-				return fmt.Errorf("%s does not have the policy", name)
-			}
-			return err
-		})
-		if err != nil {
+		if err := l.Configure(string(r.Name), func(c *lab.Config) { c.Policy = []lab.Requirement{inspect} }); err != nil {
 			return err
 		}
 	}
-	return nil
+	return l.Reload(ctx, l.Routers...)
 }
 
 // Run builds the network with a magnalium binary, plays each fault and removes
@@ -106,7 +91,7 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 	const viaC = 1 // The link from a to c, whose weight settles a tie.
 	g.Links[viaC].AB = 2
 	// The longer hello keeps a busy machine from looking like a fault.
-	plan, err := lab.NewPlan(g, lab.Settings{Name: "demo", Planes: []string{preferred, second}, Hello: 200 * time.Millisecond})
+	plan, err := lab.NewPlan(g, lab.Settings{Name: "demo", Planes: []string{preferred, second}, Hello: time.Second})
 	if err != nil {
 		return report, err
 	}
@@ -121,7 +106,7 @@ func Run(ctx context.Context, binary string, log *slog.Logger, show func(Scene))
 	defer func() { err = errors.Join(err, l.Down()) }()
 
 	report = Report{From: source, To: sink, Rate: rate}
-	for _, f := range faults(l, dst) {
+	for _, f := range faults(ctx, l, dst) {
 		scene, err := play(ctx, l, f)
 		if err != nil {
 			return report, fmt.Errorf("the scene %q failed: %w", f.name, err)
@@ -226,7 +211,7 @@ func settle(ctx context.Context, l *lab.Lab, want state) (scene Scene, err error
 			return fmt.Errorf("the verdicts should be %v, but are %v", want.verdicts, trace.Planes)
 		case trace.Outcome != outcome || trace.Plane != plane:
 			return fmt.Errorf("packets should be %s by %q, but are %s by %q", outcome, plane, trace.Outcome, trace.Plane)
-		case plane != "" && path.String() != want.path:
+		case path.String() != want.path:
 			return fmt.Errorf("the path should be %s, but is %s", want.path, path)
 		case !slices.Equal(path, trace.Path) || verdicts[plane].Verdict == "ok" && !slices.Equal(path, verdicts[plane].Path):
 			return fmt.Errorf("the kernels' path is %s, the agent's is %s and that of %s is %s", path, trace.Path, plane, verdicts[plane].Path)

@@ -1,6 +1,7 @@
 package demo
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"syscall"
@@ -20,7 +21,7 @@ type fault struct {
 	mayLose bool
 }
 
-// A state is the verdicts due to the two planes, the plane to use, if any, and its path.
+// A state is the verdicts due to the two planes, the plane to use, if any, and the kernels' path.
 type state struct {
 	verdicts [2]string
 	plane    ident.Plane
@@ -38,7 +39,7 @@ const detour = "a b d f g h"
 // rescued is the state in which the second plane has taken over.
 func rescued(verdict string) state { return state{[2]string{verdict, "ok"}, second, detour} }
 
-func faults(l *lab.Lab, dst lab.Router) []fault {
+func faults(ctx context.Context, l *lab.Lab, dst lab.Router) []fault {
 	prefix := dst.Prefix(lab.IPv4)
 	nothing := func() error { return nil }
 	misroute := func(to string) func() error { return func() error { return l.PutRoute("d", preferred, prefix, to) } }
@@ -68,8 +69,8 @@ func faults(l *lab.Lab, dst lab.Router) []fault {
 		want: rerouted, mayLose: true,
 	}, {
 		name: "frozen-controller-cut", action: "The controller is frozen, and the same link is cut.",
-		apply: func() error { return errors.Join(signalController(l, syscall.SIGSTOP), cut("d", "g")()) },
-		undo:  func() error { return errors.Join(mend("d", "g")(), signalController(l, syscall.SIGCONT)) },
+		apply: func() error { return errors.Join(signalController(ctx, l, syscall.SIGSTOP), cut("d", "g")()) },
+		undo:  func() error { return errors.Join(mend("d", "g")(), signalController(ctx, l, syscall.SIGCONT)) },
 		want:  rescued("link-down"), mayLose: true,
 	}, {
 		name: "waypoint", action: "Every router is given a policy: packets from a to h must pass f. The controller complies.",
@@ -86,14 +87,25 @@ func faults(l *lab.Lab, dst lab.Router) []fault {
 	}, {
 		name: "waypoint-lost", action: "The link from d to f is cut. OLSR would still deliver, but not by f.",
 		apply: cut("d", "f"), undo: nothing,
-		want: state{verdicts: [2]string{"black-hole", "violation"}}, policed: true, mayLose: true,
+		want: state{verdicts: [2]string{"black-hole", "violation"}, path: source}, policed: true, mayLose: true,
 	}}
 }
 
-func signalController(l *lab.Lab, sig syscall.Signal) error {
+// signalController stops or continues the controller, and waits for that.
+func signalController(ctx context.Context, l *lab.Lab, sig syscall.Signal) error {
 	p, err := l.Process(string(l.Controller.Router), "controller")
 	if err != nil {
 		return fmt.Errorf("signalling the controller: %w", err)
 	}
-	return p.Signal(sig)
+	if err := p.Signal(sig); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return lab.Await(ctx, func() error {
+		if p.Stopped() != (sig == syscall.SIGSTOP) {
+			return fmt.Errorf("the controller has not taken signal %d", sig)
+		}
+		return nil
+	})
 }

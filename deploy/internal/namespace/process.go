@@ -83,6 +83,13 @@ func (p Process) Ended(deadline time.Time) bool {
 	}
 }
 
+// Stopped reports whether SIGSTOP has taken hold. Until one thread has had the processor
+// to see the signal, the others run on.
+func (p Process) Stopped() bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID)) // One that has gone has no state.
+	return bytes.Contains(status, []byte("\nState:\tT"))
+}
+
 // Net opens the network namespace of p.
 func (p Process) Net() (*Net, error) {
 	n, err := openPath(fmt.Sprintf("/proc/%d/ns/net", p.PID))
