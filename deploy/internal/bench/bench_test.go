@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/labtest"
 	"github.com/magnalium/magnalium/deploy/internal/probe"
@@ -42,7 +44,7 @@ func TestContenders(t *testing.T) {
 				g, err := topology.Parse("ring with a tail", "a b\nb c\nc d\nd e\ne a\nc tail\n")
 				must(t, err)
 				o := Options{
-					Graph: g, Contenders: []Contender{c}, Trials: 1, Seed: 1, Rate: 1000, Hello: 200 * time.Millisecond, Patience: 4 * time.Second,
+					Graph: g, Contenders: []Contender{c}, Trials: 1, Seed: 1, Rate: 1000, Hello: 500 * time.Millisecond, Patience: 15 * time.Second,
 					Binary: labtest.Binary(t), Log: slog.New(slog.DiscardHandler),
 				}
 				for f := range wants {
@@ -83,60 +85,96 @@ func outage(t *testing.T, l *lab.Lab) (least, most time.Duration) {
 	return least, time.Since(before)
 }
 
+// watchStalls returns a function that ends the watch, and gives the longest time for which
+// this process was held up.
+func watchStalls() func() time.Duration {
+	result := make(chan time.Duration)
+	go func() {
+		var longest time.Duration
+		for last := time.Now(); ; {
+			<-time.After(time.Millisecond)
+			now := time.Now()
+			longest, last = max(longest, now.Sub(last)), now
+			select {
+			case result <- longest:
+				return
+			default:
+			}
+		}
+	}()
+	return func() time.Duration { return <-result }
+}
+
+// stall is how long a sender may be held up at the edges of a cut, which changes what it sees.
+const stall = 100 * time.Millisecond
+
 func TestProbeAgreesWithAKnownOutageAndWithIperf(t *testing.T) {
 	iperf := nettest.Program(t, "iperf3")
 	t.Parallel()
 	nettest.Isolate(t, func(t *testing.T) {
 		// The agents are too slow to notice.
 		l := labtest.Up(t, "line:2", lab.Settings{Hello: 5 * time.Second})
-		const rate, size = 5000, 100
-		to := l.Routers[1].Address.String()
-		server := exec.CommandContext(t.Context(), iperf, "--server", "--one-off", "--bind", to)
-		must(t, l.Do("r2", server.Start))
-		t.Cleanup(func() { _ = server.Wait() }) // The client's status says whether all went well.
-		received := func(port string) func() error {
-			return func() error {
-				sockets, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/%s", server.Process.Pid, port))
-				if err == nil && !strings.Contains(string(sockets), ":1451 ") {
-					err = errors.New("iperf3 has not opened port 5201")
-				}
-				return err
+		nettest.Eventually(t, 2*time.Minute, func() error {
+			held, err := compareWithIperf(t, l, iperf)
+			// Only a measurement that the machine is seen to have spoilt is made again.
+			if err != nil && held < stall/2 {
+				t.Fatal(err)
 			}
-		}
-		nettest.Eventually(t, time.Minute, received("tcp"))
-		var out strings.Builder
-		client := exec.CommandContext(t.Context(), iperf, "--client", to, "--udp", "--json", "--time", "4", "--window", "200K", "--length", fmt.Sprint(size), "--bitrate", fmt.Sprint(rate*size*8))
-		client.Stdout = &out
-		must(t, l.Do("r1", client.Start))
-		nettest.Eventually(t, time.Minute, received("udp"))
-
-		stream, err := probe.Start(t.Context(), l, "r1", "r2", probe.Options{Rate: rate, Paced: true})
-		must(t, err)
-		must(t, stream.Flowing(t.Context(), rate))
-		least, most := outage(t, l)
-		must(t, stream.Steady(t.Context(), stream.Sent(), rate/10))
-		result, err := stream.Stop()
-		must(t, err)
-		must(t, client.Wait())
-		var theirs struct {
-			End struct {
-				Sum struct {
-					Lost int `json:"lost_packets"`
-				}
-			}
-		}
-		must(t, json.Unmarshal([]byte(out.String()), &theirs))
-		t.Logf("cut for %v to %v; the probe found %v and lost %d; iperf3 lost %d", least, most, result.Downtime, result.Lost, theirs.End.Sum.Lost)
-
-		// A busy machine may hold a sender up at either edge, which only lengthens what it sees.
-		const stall = 100 * time.Millisecond
-		if result.Downtime < least || result.Downtime > most+stall {
-			t.Errorf("the downtime is %v, and the cut lasted from %v to %v", result.Downtime, least, most)
-		}
-		if off := result.Lost - theirs.End.Sum.Lost; max(off, -off) > packets(stall, rate) {
-			t.Errorf("the probe lost %d packets, and iperf3 %d", result.Lost, theirs.End.Sum.Lost)
-		}
+			return err
+		})
 	})
+}
+
+// compareWithIperf measures one outage. It returns the longest stall meanwhile, and any disagreement.
+func compareWithIperf(t *testing.T, l *lab.Lab, iperf string) (held time.Duration, err error) {
+	// At a tenth of the probe's rate, the socket of iperf3's server holds a second's packets.
+	const rate, fewer, size = 5000, 10, 100
+	to := l.Routers[1].Address.String()
+	server := exec.CommandContext(t.Context(), iperf, "--server", "--one-off", "--bind", to)
+	must(t, l.Do("r2", server.Start))
+	received := func(port string) func() error {
+		return func() error {
+			sockets, err := os.ReadFile(fmt.Sprintf("/proc/%d/net/%s", server.Process.Pid, port))
+			// Only a socket that listens has no far end.
+			if err == nil && !strings.Contains(string(sockets), map[string]string{"tcp": ":1451 00000000:0000 ", "udp": ":1451 "}[port]) {
+				err = errors.New("iperf3 has not opened port 5201")
+			}
+			return err
+		}
+	}
+	nettest.Eventually(t, time.Minute, received("tcp"))
+	var out strings.Builder
+	client := exec.CommandContext(t.Context(), iperf, "--client", to, "--udp", "--json", "--time", "4", "--window", "200K", "--length", fmt.Sprint(size), "--bitrate", fmt.Sprint(rate/fewer*size*8))
+	client.Stdout = &out
+	stalls := watchStalls()
+	must(t, l.Do("r1", client.Start))
+	_ = unix.Setpriority(unix.PRIO_PROCESS, client.Process.Pid, -20) // Like the probe, it goes first where that is allowed.
+	nettest.Eventually(t, time.Minute, received("udp"))
+
+	stream, err := probe.Start(t.Context(), l, "r1", "r2", probe.Options{Rate: rate, Paced: true})
+	must(t, err)
+	must(t, stream.Flowing(t.Context(), rate))
+	least, most := outage(t, l)
+	must(t, stream.Steady(t.Context(), stream.Sent(), rate/10))
+	held = stalls()
+	result, err := stream.Stop()
+	must(t, errors.Join(err, client.Wait()))
+	_ = server.Wait() // The client's status says whether all went well.
+	var theirs struct {
+		End struct {
+			Sum struct {
+				Lost int `json:"lost_packets"`
+			}
+		}
+	}
+	must(t, json.Unmarshal([]byte(out.String()), &theirs))
+	lost := fewer * theirs.End.Sum.Lost
+	found := fmt.Sprintf("cut for %v to %v, with stalls of up to %v; the probe found %v and lost %d; at its rate iperf3 lost %d", least, most, held, result.Downtime, result.Lost, lost)
+	t.Log(found)
+	if off := result.Lost - lost; result.Downtime < least || result.Downtime > most+stall || max(off, -off) > packets(stall, rate) {
+		return held, errors.New(found)
+	}
+	return held, nil
 }
 
 func TestReport(t *testing.T) {

@@ -138,7 +138,7 @@ func TestLifeOfALab(t *testing.T) {
 		must(t, err)
 		fleeting := labtest.File(t, "fleeting", string(program))
 		file := labtest.File(t, "net", "a Zürich\na Zürich\nZürich 007\na 007 5\nx y\n")
-		o := finish(t, exec.Command(fleeting, "lab", "up", file, "--name", "t", "--json"))
+		o := finish(t, exec.Command(fleeting, "lab", "up", file, "--name", "t", "--hello", "500ms", "--json"))
 		if o.status != 0 {
 			t.Fatalf("%+v", o)
 		}

@@ -97,14 +97,20 @@ func (n *network) checkLabels() {
 	for _, link := range n.Links {
 		a, b := string(link.A), string(link.B)
 		wire, from, to := n.tap(n.Lab, a, link.AIf), n.hosts[a].mac, n.hosts[b].mac
-		n.flow(a, b, func() {})
+		carried := func(start []byte) (frames [][]byte) {
+			nettest.Eventually(n.t, patience, func() error {
+				if frames = slices.DeleteFunc(wire.with(start), func(frame []byte) bool { return !bytes.HasPrefix(frame, start) }); len(frames) == 0 {
+					return fmt.Errorf("the link from %s to %s carried nothing that starts with % x", a, b, start)
+				}
+				return nil
+			})
+			return frames
+		}
+		// The controller relays the stream until its flows are in place.
+		n.flow(a, b, func() { carried(slices.Concat(to, from)) })
 		n.broadcast(a, ethernet(everyone, from, unix.ETH_P_IP), true)
 		for label, start := range map[uint32][]byte{switches[b].Label: slices.Concat(to, from), switches[a].Tree: slices.Concat(everyone, from)} {
-			frames := slices.DeleteFunc(wire.with(start), func(frame []byte) bool { return !bytes.HasPrefix(frame, start) })
-			if len(frames) == 0 {
-				n.t.Errorf("the link from %s to %s carried nothing with the label %d", a, b, label)
-			}
-			for _, frame := range frames {
+			for _, frame := range carried(start) {
 				if binary.BigEndian.Uint16(frame[12:]) != unix.ETH_P_MPLS_UC || binary.BigEndian.Uint32(frame[14:])>>12 != label {
 					n.t.Fatalf("a frame from %s to %s lacks the label %d: % x", a, b, label, frame)
 				}
@@ -156,9 +162,10 @@ func (n *network) checkTCP() {
 			_, _ = client.Write(data) // The reader finds what is missing.
 		}()
 		got, err := io.ReadAll(server)
-		if must(n.t, errors.Join(err, server.Close())); !bytes.Equal(got, data) || len(n.hosts["c"].with(header)) == 0 {
-			n.t.Errorf("over %s, %d bytes arrived, with %d full packets", family, len(got), len(n.hosts["c"].with(header)))
+		if must(n.t, errors.Join(err, server.Close())); !bytes.Equal(got, data) {
+			n.t.Errorf("over %s, %d bytes arrived", family, len(got))
 		}
+		n.hosts["c"].await(n.t, header)
 	}
 }
 
@@ -181,8 +188,15 @@ func (n *network) checkNoise() {
 		}
 	}
 	n.broadcast("b", n.request("b", netip.MustParseAddr("10.0.9.9")), true)
+	// The requests take another way to the controller, and may come later.
+	nettest.Eventually(n.t, patience, func() error {
+		if answered := n.metric(hits) - before; answered < burst/2 {
+			return fmt.Errorf("of %d requests only %v were answered", requests, answered)
+		}
+		return nil
+	})
 	answered, allowed := n.metric(hits)-before, burst+rate*time.Since(start).Seconds()
-	if dropped := n.metric(`fabric_frames_total{action="limited"}`); answered < burst/2 || answered > allowed || dropped > 0 {
+	if dropped := n.metric(`fabric_frames_total{action="limited"}`); answered > allowed || dropped > 0 {
 		n.t.Errorf("of %d requests %v were answered, where %.0f may be, and the controller dropped %v", requests, answered, allowed, dropped)
 	}
 }
@@ -218,11 +232,18 @@ func (n *network) checkMove() {
 	located(n.hosts["d"].mac, "c/guest")
 
 	// Now c's addresses go to b's interface, as a virtual machine's would, and no port changes.
+	// Its kernel must first fall silent, or a probe of a neighbour would move it back.
+	must(n.t, n.Hosts().Netlink("c", func(h *netlink.Handle) error {
+		return errors.Join(
+			h.LinkSetARPOff(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: lab.HostInterface}}),
+			os.WriteFile("/proc/sys/net/ipv6/conf/all/disable_ipv6", []byte("1"), 0),
+		)
+	}))
 	mac := n.hosts["c"].mac
 	n.send("b", ethernet(everyone, mac, unix.ETH_P_802_EX1))
 	nettest.Eventually(n.t, patience, func() error {
 		n.send("a", ethernet(mac, n.hosts["a"].mac, unix.ETH_P_IP, []byte("after the move")))
-		if time.Sleep(50 * time.Millisecond); len(n.hosts["b"].with([]byte("after the move"))) == 0 {
+		if len(n.hosts["b"].with([]byte("after the move"))) == 0 {
 			return errors.New("frames for the host do not come to its new port")
 		}
 		return nil

@@ -125,6 +125,17 @@ func (t *tap) with(mark []byte) [][]byte {
 	return slices.DeleteFunc(slices.Clone(t.frames), func(frame []byte) bool { return !bytes.Contains(frame, mark) })
 }
 
+// await waits until some frame holds those bytes, since the tap is read in the background.
+func (t *tap) await(test testing.TB, mark []byte) {
+	test.Helper()
+	nettest.Eventually(test, patience, func() error {
+		if len(t.with(mark)) == 0 {
+			return fmt.Errorf("no frame holds % x", mark)
+		}
+		return nil
+	})
+}
+
 func (n *network) send(from string, frame []byte) {
 	n.t.Helper()
 	_, err := n.hosts[from].conn.WriteTo(frame, &packet.Addr{HardwareAddr: frame[:6]})

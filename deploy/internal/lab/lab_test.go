@@ -41,15 +41,20 @@ func awaitPath(t *testing.T, l *lab.Lab, f lab.Family, want string) {
 }
 
 func TestFailedStartLeavesNothing(t *testing.T) {
+	t.Parallel()
 	nettest.Isolate(t, func(t *testing.T) {
-		for script, want := range map[string][]string{
-			"echo no such luck; exit 3":   {"ended (exit status 3)", "no such luck"},
-			"echo thinking; exec sleep 9": {"not up after", "the log of r1 ends", "thinking"},
+		for _, c := range []struct {
+			script  string
+			timeout time.Duration // It covers the building too.
+			want    []string
+		}{
+			{"echo no such luck; exit 3", patience, []string{"ended (exit status 3)", "no such luck"}},
+			{"echo thinking; exec sleep 600", 15 * time.Second, []string{"not up after", "the log of r1 ends", "thinking"}},
 		} {
 			_, err := lab.Up(t.Context(), labtest.Plan(t, "line:3", lab.Settings{}), lab.Options{
-				Binary: labtest.File(t, "agent", "#!/bin/sh\n"+script), Timeout: 2 * time.Second,
+				Binary: labtest.File(t, "agent", "#!/bin/sh\n"+c.script), Timeout: c.timeout,
 			})
-			for _, part := range want {
+			for _, part := range c.want {
 				if err == nil || !strings.Contains(err.Error(), part) {
 					t.Errorf("got %v, want %s", err, part)
 				}

@@ -1,6 +1,7 @@
 package lab_test
 
 import (
+	"context"
 	"net"
 	"testing"
 	"time"
@@ -37,18 +38,16 @@ func (s station) next(wait time.Duration) byte {
 	return mark[0]
 }
 
-// count returns how many frames come before the first with another mark, which the
+// count returns how many frames with a mark come before one with the mark end, which the
 // sender repeats until it gets through.
-func (s station) count(mark byte, from station) (n int) {
+func (s station) count(mark, end byte, from station) (n int) {
 	for range 1000 {
 		switch s.next(50 * time.Millisecond) {
 		case mark:
 			n++
 		case 0:
-			from.send(mark+1, 1)
-		default:
-			for s.next(50*time.Millisecond) != 0 {
-			}
+			from.send(end, 1)
+		case end:
 			return n
 		}
 	}
@@ -97,11 +96,11 @@ func TestMediumLosesItsShare(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
 		_, r1, r2, _ := upOnMedium(t, lab.Medium{Loss: 0.3})
 		heard := 0
-		for range 5 {
+		for round := range byte(5) {
 			for range 100 {
 				r1.send(1, 1)
 			}
-			heard += r2.count(1, r1)
+			heard += r2.count(1, 2+round, r1)
 		}
 		// That is six standard deviations to each side of 350.
 		if heard < 288 || heard > 412 {
@@ -113,7 +112,11 @@ func TestMediumLosesItsShare(t *testing.T) {
 func TestMediumHasOneRateForAll(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
 		const rate, size, frames = 64_000, 1000, 3
-		_, r1, r2, r3 := upOnMedium(t, lab.Medium{Rate: rate})
+		l, r1, r2, r3 := upOnMedium(t, lab.Medium{Rate: rate})
+		// The agents' messages would take room in the queue.
+		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		defer cancel()
+		must(t, l.AwaitSilence(ctx))
 		start := time.Now()
 		for range frames {
 			r1.send(1, size)

@@ -40,7 +40,7 @@ func TestEmptyEndsOnlyThoseInside(t *testing.T) {
 		if err := predecessor.Signal(unix.SIGKILL); !errors.Is(err, ErrGone) {
 			t.Errorf("signalling an earlier holder of a PID gave %v", err)
 		}
-		must(Empty(200*time.Millisecond, ns))
+		must(Empty(time.Second, ns))
 		if !inside.Ended(time.Now().Add(time.Minute)) {
 			t.Error("the process inside still runs")
 		}

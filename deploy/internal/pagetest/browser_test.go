@@ -2,6 +2,7 @@ package pagetest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -15,6 +16,7 @@ import (
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/chromedp"
 
+	"github.com/magnalium/magnalium/deploy/internal/lab"
 	"github.com/magnalium/magnalium/deploy/internal/labtest"
 	"github.com/magnalium/magnalium/internal/nettest"
 )
@@ -29,6 +31,17 @@ const (
 var must, contains = labtest.Must, labtest.Contains
 
 func TestMain(m *testing.M) { os.Exit(labtest.Main(m)) }
+
+// upAtRest also waits for the verdicts, which come after the routes. Each that changes
+// may move the page under a click.
+func upAtRest(t *testing.T, source string, s lab.Settings) *lab.Lab {
+	t.Helper()
+	l := labtest.Up(t, source, s)
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	must(t, l.AwaitSilence(ctx))
+	return l
+}
 
 // A browser is one tab of Chromium. Its methods fail the test.
 type browser struct {
@@ -46,7 +59,7 @@ func open(t *testing.T, site http.Handler) *browser {
 	server := httptest.NewServer(site)
 	t.Cleanup(server.Close)
 	// Chromium's own sandbox does not run as root.
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(nettest.Program(t, "chromium")), chromedp.NoSandbox, chromedp.DisableGPU, chromedp.Flag("hide-scrollbars", true))
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(nettest.Program(t, "chromium")), chromedp.NoSandbox, chromedp.DisableGPU, chromedp.Flag("hide-scrollbars", true), chromedp.WSURLReadTimeout(patience))
 	ctx, stop := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
 	t.Cleanup(stop)
 	ctx, stop = chromedp.NewContext(ctx)
@@ -79,9 +92,17 @@ func (b *browser) note(list *[]string, text string) {
 }
 
 // assertQuiet checks that the page has asked nobody but the agent, and that since
-// the last call the console has shown nothing but what is expected.
+// the last call the console has shown nothing but what is expected, which it waits for.
 func (b *browser) assertQuiet(expected ...string) {
 	b.t.Helper()
+	nettest.Eventually(b.t, patience, func() error {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if len(expected) > 0 && len(b.complaints) == 0 {
+			return errors.New("the console is empty")
+		}
+		return nil
+	})
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.requests) == 0 {

@@ -12,7 +12,6 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
-	"github.com/magnalium/magnalium/deploy/internal/labtest"
 	"github.com/magnalium/magnalium/internal/nettest"
 )
 
@@ -43,9 +42,10 @@ func TestHundredsOfRoutersStayLegible(t *testing.T) {
 	t.Parallel()
 	nettest.Program(t, "chromium")
 	nettest.Isolate(t, func(t *testing.T) {
-		l := labtest.Up(t, "line:2", lab.Settings{Planes: []string{"static", "backup"}, Hello: slowHello})
+		l := upAtRest(t, "line:2", lab.Settings{Planes: []string{"static", "backup"}, Hello: slowHello})
 		b := open(t, crowded(l.Proxy("r1"), 300))
 		b.awaitText("#graph-note", "300 routers")
+		b.awaitText("#problems", "Nothing is wrong")
 		layout := b.each(nodes, positions)
 		if spots := strings.Split(b.each(nodes, "e.getAttribute('transform')"), "\n"); len(slices.Compact(slices.Sorted(slices.Values(spots)))) != 300 {
 			t.Errorf("the routers do not have 300 places:\n%s", layout)

@@ -54,7 +54,7 @@ func TestMetricsAreSoundAndWhatTheAlertsAndTheManualName(t *testing.T) {
 	t.Parallel()
 	nettest.Program(t, "promtool")
 	nettest.Isolate(t, func(t *testing.T) {
-		metrics := get(t, labtest.Up(t, "line:2", lab.Settings{Planes: []string{"static", "olsr"}, Hello: slowHello}), "/metrics")
+		metrics := get(t, upAtRest(t, "line:2", lab.Settings{Planes: []string{"static", "olsr"}, Hello: slowHello}), "/metrics")
 		promtool(t, metrics, "check", "metrics")
 
 		selectors := regexp.MustCompile(`(magnalium_\w+)(?:\{(.*?)\})?`).FindAllStringSubmatch(read(t, alertsFile), -1)

@@ -36,7 +36,7 @@ func TestPage(t *testing.T) {
 	t.Parallel()
 	nettest.Program(t, "chromium")
 	nettest.Isolate(t, func(t *testing.T) {
-		l := labtest.Up(t, labtest.File(t, "edges", kite), lab.Settings{Planes: []string{"static", "backup"}, Hello: slowHello})
+		l := upAtRest(t, labtest.File(t, "edges", kite), lab.Settings{Planes: []string{"static", "backup"}, Hello: slowHello})
 		b := open(t, l.Proxy("a"))
 		for _, step := range []func(*browser, *lab.Lab){drawing, searching, tracing, keyboard, cutting, paging, narrowAndDark, markup, losingTheAgent} {
 			step(b, l)
@@ -51,6 +51,7 @@ func drawing(b *browser, _ *lab.Lab) {
 	b.awaitEach(nodes, "e.dataset.router", "a", "b", "c", "d", "e")
 	b.awaitEach(inUse, strandName, "static a b", "static a c", "static b d", "static d e")
 	b.awaitEach("#legend button", text, "static", "backup", "repair")
+	b.awaitEach(`[data-link="d e"] .strand`, "e.dataset.plane", "static", "backup")
 
 	colours := func(plane string) (strand, legend string) {
 		return b.each(`[data-link="d e"] [data-plane=`+plane+"]", "getComputedStyle(e).stroke"),
@@ -90,6 +91,8 @@ func tracing(b *browser, l *lab.Lab) {
 	b.awaitText("#traced", "delivered by backup", "static loop a → b → a refused: it loops back to a")
 	b.awaitEach(inUse, strandName, "backup a c", "backup c d", "backup d e")
 	b.awaitText("#problems", "Plane static is wrong for 1 packet set: 1 loop")
+	// Until the route has moved, a warning of that comes first.
+	b.awaitEach("#problems button", "e.dataset.search", "static wrong")
 	b.click("#problems button")
 	b.awaitEach(rows, text, "10.0.0.5/32 static loop a → b → a")
 	must(b.t, l.PutRoute("b", "static", e, "d"))
@@ -119,6 +122,7 @@ func cutting(b *browser, l *lab.Lab) {
 	b.enter(searchField, "10.0.0.4 static")
 	b.awaitEach(rows, text, "10.0.0.4/32 static ok a → b → d")
 	b.click(`[data-router="d"]`)
+	b.awaitText("#traced", "Owner d (10.0.0.4/32)")
 	b.enter(dstField, "10.0.")
 	before := b.each(nodes, positions)
 
@@ -148,7 +152,9 @@ func paging(b *browser, l *lab.Lab) {
 		}
 	})
 	b.awaitText("#problems li:first-child", "packet sets dropped")
-	b.enter(searchField, "172.16 static black")
+	b.awaitEach("#problems button", "e.dataset.search", "drop", "static wrong", "backup wrong")
+	// Without Enter, part of the search could show these rows, and the rest then turn back the page.
+	b.enter(searchField, "172.16 static black"+kb.Enter)
 	for page := range slices.Chunk(sets, 20) {
 		b.awaitEach(rows+" button", text, page...)
 		b.click("#next")

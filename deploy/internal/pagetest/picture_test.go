@@ -11,7 +11,6 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/magnalium/magnalium/deploy/internal/lab"
-	"github.com/magnalium/magnalium/deploy/internal/labtest"
 	"github.com/magnalium/magnalium/internal/nettest"
 )
 
@@ -23,14 +22,14 @@ func TestPicture(t *testing.T) {
 	nettest.Program(t, "chromium")
 	nettest.Isolate(t, func(t *testing.T) {
 		file := os.Getenv("MAGNALIUM_PICTURE")
-		l := labtest.Up(t, "paper", lab.Settings{Planes: []string{"sdn", "olsr"}, Hello: slowHello / 2})
+		l := upAtRest(t, "paper", lab.Settings{Planes: []string{"sdn", "olsr"}, Hello: slowHello / 2})
 		b := open(t, l.Proxy("a"))
 		b.look(1200, 1010, "light")
 		b.awaitText("#problems", "Nothing is wrong")
+		b.click(`[data-router="h"]`)
+		b.enter(searchField, "10.0.0.8/30")
 		must(t, l.PutRoute("g", "sdn", netip.MustParsePrefix("10.0.0.8/32"), "f"))
 		must(t, l.PutRoute("f", "sdn", netip.MustParsePrefix("10.0.0.8/32"), "d"))
-		b.enter(searchField, "10.0.0.8/30")
-		b.click(`[data-router="h"]`)
 		b.awaitText("#traced", "delivered by olsr", "it loops back to d")
 		b.awaitText("#problems", "1 loop")
 		if file != "" {

@@ -45,7 +45,8 @@ func awaitSent(t *testing.T, p *Probe, n int) {
 
 func TestProbe(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
-		l := labtest.Up(t, "line:3", lab.Settings{})
+		// The agents are too slow to notice a cut, or a stall of the machine.
+		l := labtest.Up(t, "line:3", lab.Settings{Hello: 5 * time.Second})
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
 		span := lab.Span{A: "r2", B: "r3"}
