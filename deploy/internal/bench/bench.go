@@ -45,19 +45,22 @@ type Options struct {
 }
 
 // Run builds the network for each contender in turn, and puts it through the trials.
-// It needs the privileges of a lab. After an error it returns what it has so far.
-func Run(ctx context.Context, o Options) (Report, error) {
-	report := Report{Routers: len(o.Graph.Routers), Links: len(o.Graph.Links), Rate: o.Rate, Seed: o.Seed}
+// It needs the privileges of a lab. An error ends the trials of one contender, and the
+// report keeps those before it.
+func Run(ctx context.Context, o Options) (report Report, err error) {
+	report = Report{Routers: len(o.Graph.Routers), Links: len(o.Graph.Links), Rate: o.Rate, Seed: o.Seed}
 	for _, c := range o.Contenders {
 		faults := slices.DeleteFunc(slices.Clone(o.Faults), func(f Fault) bool { return f.needsController() && !c.hasController() })
 		if len(faults) == 0 {
 			continue
 		}
-		if err := report.measure(ctx, o, c, faults); err != nil {
-			return report, fmt.Errorf("%s: %w", c.Title(), err)
+		if failed := report.measure(ctx, o, c, faults); failed != nil {
+			if err = errors.Join(err, fmt.Errorf("%s: %w", c.Title(), failed)); ctx.Err() != nil {
+				break
+			}
 		}
 	}
-	return report, nil
+	return report, err
 }
 
 func (r *Report) measure(ctx context.Context, o Options, c Contender, faults []Fault) (err error) {
@@ -82,31 +85,46 @@ func (r *Report) measure(ctx context.Context, o Options, c Contender, faults []F
 	}
 	r.Contenders = append(r.Contenders, s)
 	for _, f := range faults {
-		var trials []Trial
-		for i := range o.Trials {
-			// Each trial has a source of its own, so all contenders get the same pairs.
-			random := rand.New(rand.NewPCG(o.Seed, uint64(slices.Index(Faults, f))<<32|uint64(i)))
-			t, err := run(ctx, l, o, f, s, random)
-			if err != nil {
-				return fmt.Errorf("%s, trial %d: %w", f, i+1, err)
-			}
-			o.Log.Info("trial", "contender", c, "fault", f, "number", i+1, "at", t.At, "ms", t.DowntimeMS, "lost", t.Lost, "recovered", t.Recovered, "lost_on_return", t.LostOnReturn)
-			trials = append(trials, t)
+		trials, err := runAll(ctx, l, o, f, s)
+		if len(trials) > 0 {
+			r.Results = append(r.Results, summarise(c, f, trials))
 		}
-		r.Results = append(r.Results, summarise(c, f, trials))
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
+func runAll(ctx context.Context, l *lab.Lab, o Options, f Fault, s Standing) (trials []Trial, err error) {
+	for i := range o.Trials {
+		// Each trial has a source of its own, so all contenders get the same pairs.
+		random := rand.New(rand.NewPCG(o.Seed, uint64(slices.Index(Faults, f))<<32|uint64(i)))
+		t, err := run(ctx, l, o, f, s, random)
+		if err != nil {
+			return trials, fmt.Errorf("%s, trial %d: %w", f, i+1, err)
+		}
+		o.Log.Info("trial", "contender", s.Contender, "fault", f, "number", i+1, "at", t.At, "ms", t.DowntimeMS, "lost", t.Lost, "recovered", t.Recovered, "lost_on_return", t.LostOnReturn)
+		trials = append(trials, t)
+	}
+	return trials, nil
+}
+
 // draw picks a pair, and a place on its path.
-func draw(l *lab.Lab, f Fault, random *rand.Rand) (lab.Path, blow, error) {
+func draw(ctx context.Context, l *lab.Lab, f Fault, random *rand.Rand) (lab.Path, blow, error) {
+	ctx, cancel := context.WithTimeout(ctx, restLimit)
+	defer cancel()
 	for range maxDraws {
 		from, to := l.Routers[random.IntN(len(l.Routers))], l.Routers[random.IntN(len(l.Routers))]
 		place := rand.New(rand.NewPCG(random.Uint64(), 0))
 		if from == to || !joined(l, from.Name, to.Name, none) || !joined(l, from.Name, l.Controller.Router, none) {
 			continue
 		}
-		path, err := l.Path(string(from.Name), string(to.Name), lab.IPv4)
+		var path lab.Path
+		err := lab.Await(ctx, func() (err error) {
+			path, err = l.Path(string(from.Name), string(to.Name), lab.IPv4)
+			return err
+		})
 		if err != nil {
 			return nil, blow{}, err
 		}
@@ -120,7 +138,7 @@ func draw(l *lab.Lab, f Fault, random *rand.Rand) (lab.Path, blow, error) {
 func none(lab.Link) bool { return false }
 
 func run(ctx context.Context, l *lab.Lab, o Options, f Fault, s Standing, random *rand.Rand) (t Trial, err error) {
-	path, b, err := draw(l, f, random)
+	path, b, err := draw(ctx, l, f, random)
 	if err != nil {
 		return t, err
 	}
@@ -153,7 +171,7 @@ func run(ctx context.Context, l *lab.Lab, o Options, f Fault, s Standing, random
 	}
 
 	during, err := watch(false, b.apply, func(stream *probe.Probe) error {
-		ctx, cancel := context.WithTimeout(ctx, f.hold()+o.Patience)
+		ctx, cancel := context.WithTimeout(ctx, f.hold()+o.Patience+steady)
 		defer cancel()
 		t.Recovered = stream.Steady(ctx, stream.Sent()+packets(f.hold(), o.Rate), packets(steady, o.Rate)) == nil
 		// A plane that is still at work may yet lose more.
