@@ -8,6 +8,7 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
@@ -29,12 +30,14 @@ var ErrUnknown = errors.New("unknown kind of message")
 // Decode reads a message that the neighbour from has sent. Unknown flags and
 // trailing bytes are ignored, so that a later release can add to a message.
 func Decode(from ident.Router, data []byte) (Message, error) {
-	r := reader{buf: data, from: from}
+	r := readers.Get().(*reader)
+	defer r.release()
+	r.buf, r.from = data, from
 	var m Message
 	switch kind := r.byte(); {
 	case r.err != nil:
 	case kind == kindPaths:
-		m = &Paths{Plane: ident.Plane(r.name()), Entries: readEntries(&r, func(int) paths.Path { return r.ownPath() })}
+		m = &Paths{Plane: ident.Plane(r.name()), Entries: readEntries(r, func(int) paths.Path { return r.ownPath() })}
 	case kind == kindOffers:
 		m = r.offers()
 	case kind == kindProbe:
@@ -53,7 +56,7 @@ func Decode(from ident.Router, data []byte) (Message, error) {
 			Path: r.deliveredPath(), Plane: ident.Plane(r.optionalName()), Rival: ident.Router(r.optionalName()),
 		}, r.boxes()}
 	case kind == kindDetours:
-		m = &Detours{readEntries(&r, func(int) Detour { return Detour(r.number()) })}
+		m = &Detours{readEntries(r, func(int) Detour { return Detour(r.number()) })}
 	case kind == kindTurn:
 		m = &Turn{Herd: r.uint64(), Path: r.ownPath(), Movers: r.group()}
 	default:
@@ -70,7 +73,19 @@ type reader struct {
 	buf   []byte
 	from  ident.Router
 	names []ident.Router
-	err   error
+	// hops holds the routers of the last path.
+	hops []ident.Router
+	err  error
+}
+
+// A failure brings thousands of small messages, whose garbage would otherwise cost as much
+// as the work that they ask for.
+var readers = sync.Pool{New: func() any { return new(reader) }}
+
+func (r *reader) release() {
+	clear(r.names)
+	*r = reader{names: r.names[:0], hops: r.hops[:0]}
+	readers.Put(r)
 }
 
 func (r *reader) fail(err error) {
@@ -149,14 +164,17 @@ func (r *reader) group() ident.Group {
 
 func (r *reader) path() paths.Path {
 	fate := paths.Fate(r.byte())
-	routers := list(r, paths.MaxRouters+1, "the length of a path", r.router)
-	if len(routers) == 0 || r.err != nil {
+	r.hops = r.hops[:0]
+	for n := r.upTo(paths.MaxRouters+1, "the length of a path"); n > 0 && r.err == nil; n-- {
+		r.hops = append(r.hops, r.router())
+	}
+	if len(r.hops) == 0 || r.err != nil {
 		return paths.Path{}
 	}
 	if fate > paths.Silent {
 		fate = paths.Dropped // A fate from a later release is at least no delivery.
 	}
-	return paths.New(fate, routers...)
+	return paths.New(fate, r.hops...)
 }
 
 // ownPath reads a path that starts at the sender.
@@ -172,11 +190,8 @@ func (r *reader) ownPath() paths.Path {
 // a router.
 func (r *reader) deliveredPath() paths.Path {
 	p := r.path()
-	seen := map[ident.Router]bool{}
-	for hop := range p.All() {
-		seen[hop] = true
-	}
-	if p.Fate() != paths.Delivered || len(seen) != p.Len() {
+	slices.Sort(r.hops)
+	if p.Fate() != paths.Delivered || len(slices.Compact(r.hops)) != p.Len() {
 		r.fail(fmt.Errorf("the path %q cannot be followed", p))
 	}
 	return p
@@ -231,11 +246,15 @@ func (r *reader) offers() *Offers {
 
 // readEntries tells value the place of the first entry that will have it.
 func readEntries[V comparable](r *reader, value func(first int) V) []Entry[V] {
-	const usualBox = 5 // bytes
-	entries := slices.Grow([]Entry[V](nil), min(len(r.buf)/usualBox, MaxBoxes))
-	for n := r.upTo(MaxBoxes, "the number of classes"); n > 0 && r.err == nil; n-- {
+	var entries []Entry[V]
+	for classes := r.upTo(MaxBoxes, "the number of classes"); classes > 0 && r.err == nil; classes-- {
 		v := value(len(entries))
-		for n := r.upTo(MaxBoxes-len(entries), "the number of packet sets"); n > 0 && r.err == nil; n-- {
+		n := r.upTo(MaxBoxes-len(entries), "the number of packet sets")
+		if len(entries)+n > cap(entries) {
+			// The other classes are likely to be as large.
+			entries = slices.Grow(entries, min(n*classes, len(r.buf), MaxBoxes))
+		}
+		for ; n > 0 && r.err == nil; n-- {
 			entries = append(entries, Entry[V]{r.box(), v})
 		}
 	}

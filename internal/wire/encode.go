@@ -3,6 +3,8 @@ package wire
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/magnalium/magnalium/internal/headerspace"
@@ -35,10 +37,15 @@ const (
 
 // Encode returns a message's bytes.
 func Encode(m Message) []byte {
-	w := writer{names: map[ident.Router]uint64{}}
-	m.encode(&w)
-	return w.buf
+	w := writers.Get().(*writer)
+	defer writers.Put(w)
+	w.buf = w.buf[:0]
+	clear(w.names)
+	m.encode(w)
+	return slices.Clone(w.buf)
 }
+
+var writers = sync.Pool{New: func() any { return &writer{names: map[ident.Router]uint64{}} }}
 
 func (m *Paths) encode(w *writer) {
 	w.byte(kindPaths)
@@ -144,18 +151,19 @@ func (w *writer) router(r ident.Router) {
 	}
 }
 
-func (w *writer) routers(routers []ident.Router) {
-	w.count(len(routers))
-	for _, r := range routers {
+func (w *writer) group(g ident.Group) {
+	w.count(g.Len())
+	for r := range g.All() {
 		w.router(r)
 	}
 }
 
-func (w *writer) group(g ident.Group) { w.routers(g.Routers()) }
-
 func (w *writer) path(p paths.Path) {
 	w.byte(byte(p.Fate()))
-	w.routers(p.Routers())
+	w.count(p.Len())
+	for r := range p.All() {
+		w.router(r)
+	}
 }
 
 func (w *writer) boxes(boxes []headerspace.Box) {
