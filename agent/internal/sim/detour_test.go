@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/internal/beat"
+	message "github.com/magnalium/magnalium/internal/wire"
 )
 
 // A ring of seven with a leaf on each of b and c. Packets for a from b and c have no standby,
@@ -66,5 +67,49 @@ func TestAHerdTurnsBeforeAnyOfItsRoutesIsWritten(t *testing.T) {
 	if w.settle(w.grace + detection); w.turns < 3 {
 		t.Errorf("%d herds turned, want at least those of b, c and d", w.turns)
 	}
+	w.verify(t)
+}
+
+// deadRouter boots a network, and then takes the carrier from all links of x.
+func deadRouter(t *testing.T, links, from, before string) (*world, packet) {
+	w := newWorld(1, "sdn", "olsr")
+	w.link(links)
+	w.repair = true
+	p := w.watch(from, "d", 80)
+	w.open(t)
+	w.rest(2 * time.Second)
+	expectPath(t, p, before)
+	w.rewire(func() { w.router("x").unplugged = true })
+	return w, p
+}
+
+func TestAStandbyGoesRoundTheWholeNextRouter(t *testing.T) {
+	// The way by m is as short as that by p, and is found first.
+	w, p := deadRouter(t, "n-x x-d n-m m-x n-p p-q q-d", "n", "n x d")
+	expectPath(t, p, "n p q d")
+	w.settle(w.grace + detection)
+	w.verify(t)
+}
+
+func TestNeighboursThatTurnToEachOtherTakeTheirRouterForDead(t *testing.T) {
+	// Each of n and m is the other's standby. The nearest way round x is at u, and t has one that meets x again.
+	w, p := deadRouter(t, "n-x x-d n-m m-x t-n t-v v-x u-t u-p p-q q-r r-s s-d", "m", "m x d")
+	if ending := p.follow(w.router("m")).ending; ending != looped {
+		t.Fatalf("the standbys leave the packet %s", ending)
+	}
+	w.observe = func(n *node, out output) {
+		for _, m := range out.Messages {
+			decoded, _ := message.Decode(n.name, m.Payload) // The simulator checks each.
+			if probe, ok := decoded.(*message.Probe); ok && probe.Path.Last() == "d" {
+				t.Errorf("%s asks for a handshake along %v", n.name, probe.Path)
+			}
+		}
+	}
+	w.run(beat.Interval * 3 / 2)
+	if k := p.follow(w.router("m")); k.ending != delivered {
+		t.Errorf("half a beat after the first, the packet is %v", k)
+	}
+	w.observe = nil
+	w.settle(w.grace + detection)
 	w.verify(t)
 }
