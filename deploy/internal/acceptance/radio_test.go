@@ -15,7 +15,8 @@ import (
 func TestFadingLinkIsLeftBeforeItDies(t *testing.T) {
 	for _, predict := range []bool{true, false} {
 		t.Run(fmt.Sprint("predict=", predict), func(t *testing.T) {
-			isolate(t, func(t *testing.T) {
+			// The warning comes only some 200 ms before the link dies.
+			nettest.IsolateAlone(t, func(t *testing.T) {
 				n := up(t, diamond, lab.Settings{Hello: quickHello})
 				for _, r := range n.Routers {
 					n.reload(string(r.Name), func(c *lab.Config) { c.LinkQuality.Predict = &predict })
