@@ -12,6 +12,7 @@ import (
 	"github.com/magnalium/magnalium/cp"
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/wake"
 	"github.com/magnalium/magnalium/verify"
 )
 
@@ -122,10 +123,7 @@ func (l *loop) configurePlanes(ctx context.Context) {
 // before configurePlanes, so that no program gets it before it is ready for it.
 func (l *loop) hangUp(name ident.Plane, n int) {
 	if p := l.planes[name]; p != nil && n < len(p.programs) {
-		select {
-		case p.programs[n].hangUp <- struct{}{}:
-		default:
-		}
+		wake.Up(p.programs[n].hangUp)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/magnalium/magnalium/agent/internal/report"
 	"github.com/magnalium/magnalium/agent/internal/store"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 // maxNews bounds the events that wait to be published.
@@ -55,10 +56,7 @@ func (p *publisher) offer(state *store.State, n news) {
 		p.news.add(e)
 	}
 	p.mu.Unlock()
-	select {
-	case p.ready <- struct{}{}:
-	default:
-	}
+	wake.Up(p.ready)
 }
 
 func (p *publisher) run(ctx context.Context) {

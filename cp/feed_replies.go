@@ -4,6 +4,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -34,10 +36,7 @@ func (r *replies) add(line string) {
 	if len(r.waiting) < maxUnreadReplies {
 		r.waiting = append(append(r.waiting, line...), '\n')
 	}
-	select {
-	case r.wake <- struct{}{}:
-	default:
-	}
+	wake.Up(r.wake)
 }
 
 func (r *replies) write() {

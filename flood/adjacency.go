@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/flood/internal/wire"
+	"github.com/magnalium/magnalium/internal/moment"
 )
 
 // probesPerHello is how often a silent neighbour is asked for a sign of life
@@ -208,15 +209,15 @@ func (n *Node) noteOverdue(a *adjacency) {
 // deadline returns the earlier of at and the time when a next needs attention.
 func (a *adjacency) deadline(at time.Time) time.Time {
 	if a.greet {
-		at = earlier(at, later(a.limit.next(), a.port.turn))
+		at = moment.Earlier(at, later(a.limit.next(), a.port.turn))
 	}
 	if a.wanting() || !a.doubted.IsZero() {
-		at = earlier(at, a.retryAt)
+		at = moment.Earlier(at, a.retryAt)
 	}
 	if a.doubted.IsZero() {
-		return earlier(at, a.doubtAt())
+		return moment.Earlier(at, a.doubtAt())
 	}
-	return earlier(at, a.lostAt())
+	return moment.Earlier(at, a.lostAt())
 }
 
 func (n *Node) sendGreeting(now time.Time, a *adjacency) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/magnalium/magnalium/flood/internal/stream"
 	"github.com/magnalium/magnalium/flood/internal/wire"
+	"github.com/magnalium/magnalium/internal/moment"
 )
 
 const (
@@ -66,7 +67,7 @@ func (n *Node) mayPrompt(now time.Time, p *port, l *limiter, gap time.Duration) 
 // mayCarry is hasTurn for messages and acknowledgements, which also wait for the
 // budget. Urgent messages may borrow one frame.
 func (n *Node) mayCarry(now time.Time, p *port) bool {
-	at := earlier(p.paid, p.owed)
+	at := moment.Earlier(p.paid, p.owed)
 	if slices.ContainsFunc(p.duties, func(d duty) bool { return d.urgent() && d.state() >= stream.Fresh }) {
 		at = at.Add(-p.cost(p.frameSize(p.mtu)))
 	}
@@ -96,7 +97,7 @@ func (a *air) charge(now time.Time, t wire.Type, bytes int) {
 	if t == wire.Data || t == wire.Bundle {
 		a.paid, a.owed = paid, now.Add(leastShare*cost)
 	} else {
-		a.paid = earlier(paid, later(a.paid, now.Add(maxDebt)))
+		a.paid = moment.Earlier(paid, later(a.paid, now.Add(maxDebt)))
 	}
 }
 
@@ -122,10 +123,10 @@ func (a *air) endTurn(now time.Time) {
 // deadline returns the earlier of at and the time when waiting frames may leave.
 func (a *air) deadline(at time.Time) time.Time {
 	if !a.turn.IsZero() {
-		at = earlier(at, a.turn)
+		at = moment.Earlier(at, a.turn)
 	}
 	if !a.throttled.IsZero() {
-		at = earlier(at, a.throttled)
+		at = moment.Earlier(at, a.throttled)
 	}
 	return at
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/moment"
 	"github.com/magnalium/magnalium/internal/netif"
 )
 
@@ -129,10 +130,10 @@ func (p *port) tickCandidates(now time.Time) {
 // deadline returns the earlier of at and the time when c next needs attention.
 func (c *candidate) deadline(at time.Time, p *port) time.Time {
 	if c.greet {
-		at = earlier(at, later(c.limit.next(), p.turn))
+		at = moment.Earlier(at, later(c.limit.next(), p.turn))
 	}
 	if c.retries > 0 {
-		at = earlier(at, c.retryAt)
+		at = moment.Earlier(at, c.retryAt)
 	}
 	return at
 }

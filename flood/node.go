@@ -10,6 +10,7 @@ import (
 
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/moment"
 )
 
 const (
@@ -121,7 +122,7 @@ func (n *Node) retime(now time.Time) {
 	}
 	n.oldPace, n.oldPaceLeft = n.pace(), missedHellos
 	n.hello = d
-	n.nextHello = earlier(n.nextHello, now.Add(d))
+	n.nextHello = moment.Earlier(n.nextHello, now.Add(d))
 	n.triggerHellos()
 	for _, p := range n.ports {
 		n.survey(p)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/moment"
 )
 
 const (
@@ -209,11 +210,11 @@ func (r *peer) tick(now time.Time) {
 // deadline returns the earlier of at and the time when r next needs attention.
 func (r *peer) deadline(at time.Time) time.Time {
 	if r.held {
-		return earlier(at, r.heldUntil)
+		return moment.Earlier(at, r.heldUntil)
 	}
 	if r.session != nil {
 		if due, ok := r.session.sender.Deadline(); ok {
-			return earlier(at, due)
+			return moment.Earlier(at, due)
 		}
 	}
 	return at

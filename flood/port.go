@@ -9,6 +9,7 @@ import (
 
 	"github.com/magnalium/magnalium/flood/internal/wire"
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/moment"
 	"github.com/magnalium/magnalium/internal/netif"
 )
 
@@ -181,10 +182,10 @@ func (n *Node) sendHello(now time.Time, p *port) {
 // deadline returns the earlier of at and the time when p next needs attention.
 func (p *port) deadline(at time.Time) time.Time {
 	if p.up && p.helloTriggered {
-		at = earlier(at, later(p.helloLimit.next(), p.turn))
+		at = moment.Earlier(at, later(p.helloLimit.next(), p.turn))
 	}
 	if p.repeats > 0 {
-		at = earlier(at, p.repeatAt)
+		at = moment.Earlier(at, p.repeatAt)
 	}
 	for _, c := range p.candidates {
 		at = c.deadline(at, p)

@@ -21,9 +21,9 @@ const (
 	// idleCollector lets the heap grow for a haste. To turn collection off would wait for a
 	// cycle that is under way.
 	idleCollector = 400
-	// turn is the time slice that the process asks for. From Linux 6.12 a thread with a
+	// slice is the time slice that the process asks for. From Linux 6.12 a thread with a
 	// shorter one need not wait for a tick when it wakes. Its share stays the same.
-	turn = 500 * time.Microsecond
+	slice = 500 * time.Microsecond
 )
 
 // hurried is the lowest real-time priority. Its threads take turns, so the one that ends
@@ -55,7 +55,7 @@ func NewHaste() *Haste {
 	}
 	h := &Haste{
 		limit: rate.NewLimiter(hasteRate, hasteBurst),
-		usual: unix.SchedAttr{Nice: usual.Nice, Runtime: uint64(turn), Flags: unix.SCHED_FLAG_RESET_ON_FORK},
+		usual: unix.SchedAttr{Nice: usual.Nice, Runtime: uint64(slice), Flags: unix.SCHED_FLAG_RESET_ON_FORK},
 	}
 	h.refused = unix.SchedSetAttr(os.Getpid(), &hurried, 0)
 	h.Refresh()

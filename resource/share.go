@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -67,10 +69,7 @@ func (s *Share) Set(l Limits, need Need) {
 }
 
 func (s *Share) wake() {
-	select {
-	case s.changed <- struct{}{}:
-	default:
-	}
+	wake.Up(s.changed)
 }
 
 // Enter confines a process that leads its group, with all that it has started and will

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -61,10 +62,7 @@ func (a *agenda) edit(change func(*pending)) {
 	a.mu.Lock()
 	change(&a.pending)
 	a.mu.Unlock()
-	select {
-	case a.wake <- struct{}{}:
-	default:
-	}
+	wake.Up(a.wake)
 }
 
 func (k *Kernel) request(j jobs) { k.agenda.edit(func(p *pending) { p.now |= j }) }

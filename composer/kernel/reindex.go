@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 func (k *Kernel) reindexSoon(family rtnl.Family) {
@@ -26,10 +27,7 @@ func (k *Kernel) suspectIndex() {
 }
 
 func (k *Kernel) wakeIndex() {
-	select {
-	case k.indexWake <- struct{}{}:
-	default:
-	}
+	wake.Up(k.indexWake)
 }
 
 // keepIndex renews and mends the indexes until ctx ends. It has a goroutine of its

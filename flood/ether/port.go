@@ -20,6 +20,7 @@ import (
 	"github.com/magnalium/magnalium/internal/netif"
 	"github.com/magnalium/magnalium/internal/packetsock"
 	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -134,22 +135,15 @@ func (p *Port) flush() {
 		for _, e := range out.Events {
 			p.waiting += eventCost + len(e.Payload)
 			if e.Kind == flood.Up || e.Kind == flood.Changed {
-				signal(p.met)
+				wake.Up(p.met)
 			}
 		}
 		p.node.SetPaused(p.waiting > maxWaiting)
-		signal(p.ready)
+		wake.Up(p.ready)
 	}
 	if at := p.node.Deadline(); !at.Equal(p.wake) {
 		p.wake = at
 		p.timer.Reset(time.Until(at))
-	}
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }
 
@@ -213,7 +207,7 @@ func (p *Port) SetInterfaces(links []netif.Interface, addrs []netip.Addr) {
 		}
 		for _, l := range links {
 			if _, known := p.sockets[l.Index]; !known {
-				signal(p.newLinks)
+				wake.Up(p.newLinks)
 				if err := p.open(now, l.Index); err != nil {
 					p.log.Warn("cannot listen for frames; will keep trying", "interface", l.Name, "error", err)
 				}

@@ -71,10 +71,3 @@ const (
 
 // never is a deadline that does not come.
 var never = time.Unix(1<<40, 0)
-
-func earlier(a, b time.Time) time.Time {
-	if b.Before(a) {
-		return b
-	}
-	return a
-}

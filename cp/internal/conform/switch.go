@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/magnalium/magnalium/internal/moment"
 )
 
 // Output is a whole Ethernet frame to send. On [Local] it is a packet-in.
@@ -215,10 +217,10 @@ func (s *Switch) Deadline() time.Time {
 	}
 	for _, p := range s.ports {
 		if p.number != Local {
-			next = earlier(next, p.nextAdv)
+			next = moment.Earlier(next, p.nextAdv)
 		}
 		if p.peer != nil {
-			next = earlier(next, p.peer.expires)
+			next = moment.Earlier(next, p.peer.expires)
 		}
 	}
 	return next

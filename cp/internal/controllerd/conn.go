@@ -20,6 +20,7 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/controller"
 	"github.com/magnalium/magnalium/cp/internal/inband"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -119,10 +120,7 @@ func (c *conn) queue(out controller.Output) {
 		c.closing = true
 		_ = c.socket.SetDeadline(time.Now().Add(lastWords)) // Only a closed socket refuses.
 	}
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
+	wake.Up(c.wake)
 }
 
 func (c *conn) write(life context.Context) error {

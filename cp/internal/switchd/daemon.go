@@ -22,6 +22,7 @@ import (
 	"github.com/magnalium/magnalium/internal/packetsock"
 	"github.com/magnalium/magnalium/internal/rtnl"
 	"github.com/magnalium/magnalium/internal/textfile"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 // maxSampleBatches bounds the work of sampling one link at one tick.
@@ -205,7 +206,7 @@ func (d *daemon) do(f func(now time.Time)) (done bool) {
 		d.sessions[id].finish()
 	}
 	if out.Redial {
-		signal(d.redial)
+		wake.Up(d.redial)
 	}
 	// A deadline that has moved later is left to a spare tick.
 	if at := d.dp.Deadline(); d.wake.IsZero() || at.Before(d.wake) {
@@ -213,13 +214,6 @@ func (d *daemon) do(f func(now time.Time)) (done bool) {
 		d.timer.Reset(time.Until(at))
 	}
 	return true
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // coverForBusy sends keep-alives for as long as the lock is held, as it may be over a

@@ -13,6 +13,7 @@ import (
 	"github.com/magnalium/magnalium/cp/internal/datapath"
 	"github.com/magnalium/magnalium/internal/fib"
 	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -39,7 +40,7 @@ func (f *feed) add(changes []datapath.Change, settled bool) {
 	} else {
 		f.following, f.pending = false, nil
 	}
-	signal(f.ready)
+	wake.Up(f.ready)
 }
 
 func (d *daemon) keepFeeding(ctx context.Context) {

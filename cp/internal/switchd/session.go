@@ -11,6 +11,7 @@ import (
 
 	"github.com/magnalium/magnalium/cp/internal/datapath"
 	"github.com/magnalium/magnalium/cp/internal/openflow"
+	"github.com/magnalium/magnalium/internal/wake"
 )
 
 const (
@@ -37,14 +38,14 @@ func (s *session) enqueue(sent datapath.Sent) {
 		s.finish()
 	case !sent.Expendable || len(s.queue) < maxExpendable:
 		s.queue = append(s.queue, sent)
-		signal(s.ready)
+		wake.Up(s.ready)
 	}
 }
 
 func (s *session) finish() {
 	s.finished = true
 	_ = s.conn.SetWriteDeadline(time.Now().Add(lastWait))
-	signal(s.ready)
+	wake.Up(s.ready)
 }
 
 var errGivenUp = errors.New("the peer is silent, or does not speak OpenFlow 1.3")
@@ -130,7 +131,7 @@ func (d *daemon) write(ctx context.Context, id datapath.ConnID, s *session) erro
 		d.mu.Lock()
 		queue := s.queue
 		s.queue, finished = nil, s.finished
-		signal(s.taken)
+		wake.Up(s.taken)
 		d.mu.Unlock()
 		for _, sent := range queue {
 			for m := range sent.Messages {

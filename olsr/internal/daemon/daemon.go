@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/internal/netif"
+	"github.com/magnalium/magnalium/internal/wake"
 	"github.com/magnalium/magnalium/olsr/internal/report"
 	"github.com/magnalium/magnalium/olsr/internal/router"
 	"github.com/magnalium/magnalium/olsr/internal/routing"
@@ -149,7 +150,7 @@ func (d *daemon) step(event func(now time.Time)) {
 		d.timer.Reset(deadline.Sub(now))
 	}
 	if d.router.RoutesChanged() {
-		nudge(d.table.changed)
+		wake.Up(d.table.changed)
 	}
 }
 
@@ -170,7 +171,7 @@ func (d *daemon) move(old, next survey) error {
 	})
 	d.replaceSockets(sockets)
 	// The kernel removes some routes in silence, with their link or address.
-	nudge(d.table.suspect)
+	wake.Up(d.table.suspect)
 	if !maps.Equal(old.names, next.names) || !slices.Equal(old.host.Originators, next.host.Originators) {
 		d.Log.Info("interfaces", "up", slices.Sorted(maps.Values(next.names)), "originators", next.host.Originators)
 	}
@@ -185,12 +186,4 @@ func (d *daemon) desire() desired {
 		d.routes = d.router.Routes()
 	}
 	return desired{d.routes, d.sources, d.names}
-}
-
-// nudge wakes the reader of c, now or when it next looks.
-func nudge(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/internal/rtnl"
+	"github.com/magnalium/magnalium/internal/wake"
 	"github.com/magnalium/magnalium/olsr/internal/report"
 	"github.com/magnalium/magnalium/olsr/internal/routing"
 )
@@ -138,11 +139,11 @@ func (k *keeper) listen(ctx context.Context) {
 	for ctx.Err() == nil {
 		err := k.events.Receive(time.Time{}, maxEvents, func(m rtnl.Message) {
 			if r, err := rtnl.ParseRoute(m.Body); err == nil && (r.Protocol == k.Protocol || r.Metric == k.Metric) {
-				nudge(k.suspect)
+				wake.Up(k.suspect)
 			}
 		})
 		if err != nil {
-			nudge(k.suspect)
+			wake.Up(k.suspect)
 			rtnl.Pause(ctx, auditDelay)
 		}
 	}

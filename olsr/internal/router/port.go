@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/moment"
 	"github.com/magnalium/magnalium/olsr/internal/message"
 	"github.com/magnalium/magnalium/olsr/internal/metric"
 	"github.com/magnalium/magnalium/olsr/internal/nhdp"
@@ -110,7 +111,7 @@ func (p *port) enqueue(m []byte, by time.Time) bool {
 	if p.queued+len(m) > maxQueued {
 		return false
 	}
-	p.queue, p.queued, p.flush = append(p.queue, m), p.queued+len(m), earlier(p.flush, by)
+	p.queue, p.queued, p.flush = append(p.queue, m), p.queued+len(m), moment.Sooner(p.flush, by)
 	return true
 }
 

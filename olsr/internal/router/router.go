@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/magnalium/magnalium/internal/ident"
+	"github.com/magnalium/magnalium/internal/moment"
 	"github.com/magnalium/magnalium/olsr/internal/dat"
 	"github.com/magnalium/magnalium/olsr/internal/integrity"
 	"github.com/magnalium/magnalium/olsr/internal/metric"
@@ -174,11 +175,11 @@ func (r *Router) Advance(now time.Time, send func(Packet)) {
 
 // Deadline returns when Advance is next needed.
 func (r *Router) Deadline() time.Time {
-	t := earlier(r.nextHellos, r.nextTCs)
+	t := moment.Sooner(r.nextHellos, r.nextTCs)
 	for _, f := range r.families {
-		t = earlier(earlier(t, f.advertisement.schedule.due), earlier(f.neighborhood.Deadline(), f.topology.Deadline()))
+		t = moment.Sooner(moment.Sooner(t, f.advertisement.schedule.due), moment.Sooner(f.neighborhood.Deadline(), f.topology.Deadline()))
 		for _, p := range f.ports {
-			t = earlier(t, earlier(p.schedule.due, p.flush))
+			t = moment.Sooner(t, moment.Sooner(p.schedule.due, p.flush))
 		}
 	}
 	return t

@@ -1,6 +1,10 @@
 package router
 
-import "time"
+import (
+	"time"
+
+	"github.com/magnalium/magnalium/internal/moment"
+)
 
 // A schedule spaces out the messages of one kind.
 type schedule struct {
@@ -15,20 +19,13 @@ func (s *schedule) request(t time.Time) {
 	if t.Before(s.notBefore) {
 		t = s.notBefore
 	}
-	s.due = earlier(s.due, t)
+	s.due = moment.Sooner(s.due, t)
 }
 
 func (s *schedule) sent(now time.Time) { s.due, s.notBefore = time.Time{}, now.Add(s.minInterval) }
 
 // isDue and earlier take the zero time for never.
 func isDue(t, now time.Time) bool { return !t.IsZero() && !now.Before(t) }
-
-func earlier(a, b time.Time) time.Time {
-	if b.IsZero() || !a.IsZero() && a.Before(b) {
-		return a
-	}
-	return b
-}
 
 // maxJitter is TP_MAXJITTER, and that of every triggered message.
 func (r *Router) maxJitter() time.Duration {

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/magnalium/magnalium/internal/moment"
 	"github.com/magnalium/magnalium/olsr/internal/message"
 	"github.com/magnalium/magnalium/olsr/internal/metric"
 )
@@ -111,7 +112,7 @@ func (b *Base) Receive(now time.Time, tc *message.TC) (out Outcome, err error) {
 		a.round++
 	}
 	a.expires = valid
-	a.due, b.due = earlier(a.due, valid), earlier(b.due, valid)
+	a.due, b.due = moment.Sooner(a.due, valid), moment.Sooner(b.due, valid)
 	for _, advert := range tc.Adverts {
 		for bit, set := range a.sets() {
 			if advert.Kinds&(1<<bit) == 0 {
@@ -192,23 +193,15 @@ func (b *Base) Expire(now time.Time) (changed bool) {
 				if gone || !t.expires.After(now) {
 					return true
 				}
-				a.due = earlier(a.due, t.expires)
+				a.due = moment.Sooner(a.due, t.expires)
 				return false
 			}) || changed
 		}
 		if gone {
 			delete(b.advertisers, originator)
 		} else {
-			b.due = earlier(b.due, a.due)
+			b.due = moment.Sooner(b.due, a.due)
 		}
 	}
 	return changed
-}
-
-// earlier takes a zero first time for never.
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || b.Before(a) {
-		return b
-	}
-	return a
 }
