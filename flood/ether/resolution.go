@@ -36,7 +36,7 @@ func (o outcomes) note(m rtnl.Message) {
 	if m.Type != unix.RTM_NEWNEIGH && m.Type != unix.RTM_DELNEIGH || len(m.Body) < unix.SizeofNdMsg {
 		return
 	}
-	n, err := netlink.NeighDeserialize(m.Body)
+	n, err := netlink.NeighDeserialize(slices.Clone(m.Body)) // The entry keeps pointing into it.
 	if err != nil {
 		return
 	}

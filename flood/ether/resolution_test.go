@@ -5,13 +5,29 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
 
 	"github.com/magnalium/magnalium/flood"
 	"github.com/magnalium/magnalium/internal/nettest"
+	"github.com/magnalium/magnalium/internal/rtnl"
 )
+
+func TestAnOutcomeOutlivesItsMessage(t *testing.T) {
+	addr := netip.MustParseAddr("10.0.0.2")
+	head := netlink.Ndmsg{Family: unix.AF_INET, Index: 1, State: unix.NUD_FAILED}
+	body := slices.Concat(head.Serialize(), nl.NewRtAttr(unix.NDA_DST, addr.AsSlice()).Serialize())
+	seen := outcomes{}
+	seen.note(rtnl.Message{Type: unix.RTM_NEWNEIGH, Body: body})
+	clear(body)
+	if n := seen[entry{1, addr}]; n == nil || n.IP.String() != addr.String() {
+		t.Errorf("got %v", n)
+	}
+}
 
 func TestFailedResolutionCountsAndAFlushDoesNot(t *testing.T) {
 	nettest.Isolate(t, func(t *testing.T) {
