@@ -82,10 +82,14 @@ type reader struct {
 // as the work that they ask for.
 var readers = sync.Pool{New: func() any { return new(reader) }}
 
+// A reader or writer that has outgrown these is not kept.
+const pooledNames, pooledBytes = 512, 16 << 10
+
 func (r *reader) release() {
-	clear(r.names)
-	*r = reader{names: r.names[:0], hops: r.hops[:0]}
-	readers.Put(r)
+	if cap(r.names) <= pooledNames {
+		*r = reader{names: r.names[:0], hops: r.hops[:0]}
+		readers.Put(r)
+	}
 }
 
 func (r *reader) fail(err error) {

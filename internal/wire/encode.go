@@ -38,11 +38,14 @@ const (
 // Encode returns a message's bytes.
 func Encode(m Message) []byte {
 	w := writers.Get().(*writer)
-	defer writers.Put(w)
+	if m.encode(w); len(w.names) > pooledNames || len(w.buf) > pooledBytes {
+		return w.buf
+	}
+	data := slices.Clone(w.buf)
 	w.buf = w.buf[:0]
 	clear(w.names)
-	m.encode(w)
-	return slices.Clone(w.buf)
+	writers.Put(w)
+	return data
 }
 
 var writers = sync.Pool{New: func() any { return &writer{names: map[ident.Router]uint64{}} }}
