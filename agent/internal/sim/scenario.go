@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -162,6 +163,7 @@ func linkFailure(w *world) {
 
 // herds checks P5, and then P6, where a herd is most likely to turn: a link with no standby
 // loses carrier while all is at rest, or nearly. Soon after, it may come back or more may fail.
+// Or else the router beyond it dies.
 func herds(w *world) {
 	w.repair, w.beat, w.herd = true, beat.Interval, 1
 	for _, n := range w.nodes {
@@ -189,7 +191,12 @@ func herds(w *world) {
 	for range w.random.IntN(4) {
 		w.after(soon(), func() { w.rewrite(len(w.planes)) })
 	}
-	w.run(soon())
+	if w.run(soon()); w.chance(0.2) {
+		w.oracle.noLoop = ""
+		w.blackout(pick(w, slices.DeleteFunc(slices.Clone(victim.segment.ports), func(p *port) bool { return p == victim })).node, true)
+		w.run(3 * w.grace / 2)
+		return
+	}
 	plug(false)
 	switch w.run(soon()); w.random.IntN(3) {
 	case 0:
