@@ -190,8 +190,9 @@ func (c *Composer) decideDirty() {
 			c.detours.stale.Add(*p)
 			switch {
 			case s.assignment() == was.assignment():
-			case waits && s.offer.Path.Fate() == paths.LinkDown && (!was.standby.IsValid() || c.way(was.via) == adjacency.Live):
-				// The route drops its packets as it is, and the detour will soon replace it.
+			case waits && s.offer.Path.Fate() == paths.LinkDown && deadRouter(s.offer) == "" && (!was.standby.IsValid() || c.way(was.via) == adjacency.Live):
+				// The route drops its packets as it is, and the detour will soon replace it. One
+				// that has found a router dead may be looping them instead.
 				c.doomed.Add(*p)
 			default:
 				c.unassigned.Add(*p)

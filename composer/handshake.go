@@ -73,11 +73,12 @@ func (c *Composer) approach(s *state, best candidate) {
 }
 
 // isPatient reports whether a handshake would only take a failure's time just now: the
-// route in use delivers, or the candidate has yet to hear of the link that it has lost.
+// route in use delivers, or the candidate has yet to hear of the link that it has lost. One
+// that passes a router taken for dead gets one prompt try.
 func (s *state) isPatient(next candidate) bool {
 	if s.offer.Path.IsBroken() {
 		dead := deadRouter(s.offer)
-		return sharesFailure(next.tail, s.offer.Path) || dead != "" && next.tail.Has(dead)
+		return sharesFailure(next.tail, s.offer.Path) || dead != "" && next.tail.Has(dead) && s.probe.refusals > 0
 	}
 	return isOpen(s.offer) && !s.withdrawn && s.offer.Weakness == paths.Sound
 }
