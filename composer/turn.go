@@ -150,6 +150,7 @@ func (c *Composer) sendTurn(to ident.Router, m wire.Turn) {
 // needsTurn reports whether a member must stay in a herd that has failed. The router that
 // leads lets it go with the first route of its own. The others keep it for as long as some
 // of its packets might go back to the router that asked, which may be sending them here.
+// It cannot be if it asked for another herd, whose release may be long in coming.
 func (c *Composer) needsTurn(h *herd, prefix netip.Prefix) bool {
 	needs := false
 	for p := range headerspace.To(prefix).Pieces() {
@@ -157,7 +158,7 @@ func (c *Composer) needsTurn(h *herd, prefix netip.Prefix) bool {
 		if h.leads && !path.IsBroken() {
 			return false
 		}
-		needs = needs || path.IsBroken() || path.Has(h.via.Neighbor)
+		needs = needs || path.IsBroken() || path.Has(h.via.Neighbor) && (h.asker == h.digest || sharesFailure(path, h.failure))
 	}
 	return needs && c.isHerdable(prefix)
 }
